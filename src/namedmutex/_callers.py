@@ -11,8 +11,9 @@ from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from . import _process
+from . import _blocks, _process
 from ._backends import bases
+from ._errors import log
 from ._results import ACQUIRED
 
 if TYPE_CHECKING:
@@ -25,50 +26,68 @@ _SCHEDULERS = ("asyncio", "trio", "greenlet")
 class Caller(bases.Caller):
     """Something that can own a mutex. This base class stands for the whole process."""
 
-    __slots__ = ("ended", "frames", "waits")
+    __slots__ = ("empty_blocks", "waits")
     held: set[Record]
 
     def __init__(self, thread_id: int = 0, task: Any = None) -> None:
         self.held = set()
         self.task = task
         self.thread_id = thread_id
+        self.is_thread = self.ended = False
         self.waits: list[Callable[[], None]] = []  # how to wake each of its waits
-        self.frames: set[int] = set()  # see _unwinding.py
-        self.ended = False
+        self.empty_blocks: dict[Record, int] = {}
 
     def is_over(self) -> bool:
-        """Whether it will never run again, even if it has not abandoned what it holds yet."""
+        """Whether it will never run again, even if `finish` has not been called yet."""
         return self.ended
+
+    def is_being_unwound(self) -> bool:
+        """Whether the running code is this owner's clean-up, which another caller has to run."""
+        return False
+
+    @property
+    def green(self) -> Any:
+        """The green thread that it runs in, if any."""
+        return None
 
     def needs_this_thread(self, blocking: bool) -> bool:
         """Whether it could never release while the current thread or task waits."""
         return blocking and self.thread_id == _thread.get_native_id()
 
-    def abandon_all(self) -> None:
+    def finish(self) -> None:
+        """It has ended: abandon what it holds, apart from open blocks."""
         for record in list(self.held):
-            record.abandon(self)
+            record.outlive(self)
+
+    def warn_of_abandoning(self, label: str) -> None:
+        """It has ended while it owned this mutex by hand."""
 
     def disown(self) -> None:
         """In a forked child: what it held is the parent's."""
         while self.held:
-            self.held.pop().extra = 0
+            record = self.held.pop()
+            record.empty_block(self, record.blocks)  # their exits run in this process too
 
     def __str__(self) -> str:
         return "this process"
 
 
 class _Thread(Caller):
-    """It is never `ended`: after its own thread-local has gone, others' finalizers still run."""
-
     __slots__ = ("__weakref__", "runs_callbacks")
 
     def __init__(self) -> None:
         super().__init__(_thread.get_native_id())
+        self.is_thread = True
         self.runs_callbacks = False  # whether it ever used a mutex from a loop's callback
 
     def needs_this_thread(self, blocking: bool) -> bool:
         # Unless it works in callbacks, its next step comes after the loop has finished.
         return super().needs_this_thread(blocking or not self.runs_callbacks)
+
+    def finish(self) -> None:
+        # Otherwise it has not `ended`: others' finalizers still run after its thread-local's.
+        self.ended = self.ended or any(r.lock.holder is self and r.blocks for r in list(self.held))
+        super().finish()
 
     def __str__(self) -> str:
         return f"thread {self.thread_id}"
@@ -77,38 +96,89 @@ class _Thread(Caller):
 class _Scheduled(Caller):
     """A task, a green thread, or one inside the other."""
 
-    __slots__ = ("key", "parts", "stand_ins")
+    __slots__ = ("_green", "_name", "is_stranded", "key", "parts", "stand_ins")
 
     def __init__(self, key: tuple[int, ...], parts: tuple[Any, ...], task: Any) -> None:
         super().__init__(0, None if task is None else weakref.ref(task))
         self.key = key
         self.stand_ins = 0
+        self.is_stranded = False  # whether its task was collected, or its loop closed, unfinished
+        self._name: str | None = None
+        self._green = None if parts[2] is None else weakref.ref(parts[2])
         # The C core remembers these objects' addresses. No Ctrl-C can stop its own callback.
         self.parts = [
             weakref.ref(part, callback)
             for part in parts
             if part is not None
-            for callback in (self.finish, bases.forget_caller)
+            for callback in (self._on_collected, bases.forget_caller)
         ]
+
+    @property
+    def green(self) -> Any:
+        return self._green and self._green()
 
     def is_over(self) -> bool:
         if self.stand_ins:
             return False
         return self.ended or any(_has_finished(reference()) for reference in self.parts[::2])
 
-    def finish(self, _: object = None, finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
-        if not finalizing() and not self.stand_ins:
+    def is_being_unwound(self) -> bool:
+        is_here = self.is_stranded and self.thread_id == _thread.get_native_id()
+        return is_here and _blocks.is_closing_a_frame()
+
+    def _on_collected(self, _: object, finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
+        """A task that was done would have said so. The collector closes this one next."""
+        if not finalizing():
+            if not self.ended and self._green is None:
+                self._strand()
+            self.finish()
+
+    def _strand(self) -> None:
+        self.is_stranded = True
+        self.thread_id = _thread.get_native_id()
+        for record in list(self.held):
+            if record.lock.holder is self:
+                record.abandoned = True
+
+    def _unwind(self, task: Any) -> None:
+        """Run the clean-up of a task whose loop was closed, as the collector would at last."""
+        if self.stand_ins:
+            return
+        self.stand_ins += 1  # it owns until that is done
+        try:
+            self._strand()
+            _close(task.get_coro(), str(self))
+        finally:
+            self.stand_ins -= 1
+
+    def finish(self, _: object = None) -> None:
+        task = self.task and self.task()
+        if self.held:
+            self._name = str(self)
+            if not self.ended and hasattr(task, "get_loop") and _is_stranded(task):
+                self._unwind(task)
+        if not self.stand_ins:
             bases.forget_caller()
             if _scheduled.get(self.key) is self:
                 del _scheduled[self.key]
             self.parts = []
             self.ended = True
-            self.abandon_all()
+            super().finish()
+
+    def warn_of_abandoning(self, label: str) -> None:
+        log(
+            "warning",
+            "%s is no longer held: %s acquired it, and ended without releasing it. To keep a "
+            'mutex beyond one task or notebook cell, open it with owned_by="process".',
+            label,
+            str(self),
+        )
 
     def __str__(self) -> str:
-        task = self.task and self.task()
-        if task is None:
+        if self.task is None:
             return f"a green thread of thread {self.thread_id}"
+        if (task := self.task()) is None:
+            return self._name or "a task"
         return f"task {task.get_name() if hasattr(task, 'get_name') else task.name!r}"
 
 
@@ -126,9 +196,9 @@ class _ThreadExit:
             return
         if self.pid == os.getpid():
             bases.forget_caller()
-            self.caller.abandon_all()
+            self.caller.finish()
         else:  # a forked child destroys the other threads' locals before any fork hook runs
-            self.caller.disown()
+            self.caller.held.clear()
 
 
 PROCESS = Caller()
@@ -144,6 +214,19 @@ def _has_finished(part: Any) -> bool:
     if hasattr(part, "get_loop"):
         return bool(part.done() or part.get_loop().is_closed())
     return bool(getattr(part, "dead", False))
+
+
+def _is_stranded(task: Any) -> bool:
+    return not task.done() and bool(task.get_loop().is_closed())
+
+
+def _close(coroutine: Any, name: str) -> None:
+    for _ in range(100):  # a clean-up that awaits is closed again at that point
+        try:
+            coroutine.close()
+            return
+        except Exception as error:
+            log("warning", "The clean-up of %s, whose loop was closed, failed: %r", name, error)
 
 
 def _find_probe(scheduler: str) -> _Probe | None:
@@ -220,8 +303,8 @@ def _this_thread() -> _Thread:
         caller: _Thread = _local.exit.caller
     except AttributeError:
         known = _threads.get(_thread.get_native_id())
-        if known is not None and known.held:  # the thread is exiting, and its locals don't last
-            return known
+        if known is not None and known.held and not known.ended:
+            return known  # the thread is exiting, and its locals don't last
         caller = _threads[_thread.get_native_id()] = _Thread()
         _local.exit = _ThreadExit(caller)
     return caller
@@ -268,11 +351,11 @@ def running_task() -> tuple[Any, Any]:
 
 @_process.in_forked_child
 def _own_nothing() -> None:
-    for caller in [PROCESS, *_scheduled.values(), *_threads.values()]:
-        caller.disown()
     if (survivor := getattr(_local, "exit", None)) is not None:
         survivor.pid = os.getpid()
         survivor.caller.thread_id = _thread.get_native_id()
+    for caller in [PROCESS, *_scheduled.values(), *_threads.values()]:
+        caller.disown()
 
 
 bases.configure(_identify, _find_probe, _SCHEDULERS, ACQUIRED)

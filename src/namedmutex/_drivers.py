@@ -8,9 +8,10 @@ because Python 3.13.0 lets Ctrl-C out of a `try` at the test of any other `while
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from functools import partial
 from typing import Any, TypeVar
 
-from . import _callers, _sleeping
+from . import _callers, _logging, _sleeping
 from ._errors import log
 from ._handle import Handle
 from ._ownership import Claim
@@ -33,7 +34,7 @@ def result_or_error(wait: Wait, won: list[Claim]) -> WaitResult:
 
 
 def run(wait: Wait, outcome: Outcome[T], mutex_of: MutexOf) -> T:
-    sleeper = _sleeping.ThreadSleeper()
+    sleeper = _sleeping.for_blocking_code()
     wait.start(sleeper)
     try:
         while True:
@@ -43,11 +44,9 @@ def run(wait: Wait, outcome: Outcome[T], mutex_of: MutexOf) -> T:
                 continue
             if len(wait.claims) > 1 or not wait.tickets or not wait.tickets[0].park(nap):
                 sleeper.sleep(wait.tickets, nap)
-            elif (claim := wait.claims[0]).result is ACQUIRED and not claim.handle.closed:
-                # All that `finish` would do. Every microsecond here delays the next in line too.
-                del claim.handle.sleepers[sleeper]
-                claim.ticket = None
-                return outcome(wait, wait.claims)
+            elif (claim := wait.claims[0]).result is ACQUIRED:
+                claim.ticket = None  # it has left. Every microsecond here delays the next in line.
+                break
         won = wait.finish()
         for pending in _repairs(won, mutex_of):
             if isinstance(pending, Coroutine):
@@ -70,7 +69,7 @@ async def run_async(wait: Wait, outcome: Outcome[T], mutex_of: MutexOf) -> T:
                 break
             await sleeper.sleep(wait.tickets, nap)
         won = wait.finish()
-        if any(claim.result is ABANDONED for claim in won):
+        if _any_abandoned(won):
             with _callers.acting_as(wait.caller):
                 for pending in _repairs(won, mutex_of):
                     await pending
@@ -80,13 +79,19 @@ async def run_async(wait: Wait, outcome: Outcome[T], mutex_of: MutexOf) -> T:
         raise
 
 
+def _any_abandoned(won: list[Claim]) -> bool:
+    return any(claim.result is ABANDONED for claim in won)
+
+
 def _repairs(won: list[Claim], mutex_of: MutexOf) -> Iterator[Awaitable[Any]]:
-    """Report each abandonment and call its repair. Yield what remains to be awaited."""
-    for claim in won:
-        if claim.result is ABANDONED:
-            handle = claim.handle
-            log("warning", "The last owner of %s ended without releasing it.", handle.label)
-            if handle.options.on_abandoned is not None:
-                returned = handle.options.on_abandoned(mutex_of(handle))
-                if isinstance(returned, Awaitable):
-                    yield returned
+    """Call each abandonment's repair, and yield what remains to be awaited. Then report them."""
+    handles = [claim.handle for claim in won if claim.result is ABANDONED]
+    for handle in handles:
+        if handle.options.on_abandoned is not None:
+            returned = handle.options.on_abandoned(mutex_of(handle))
+            if isinstance(returned, Awaitable):
+                yield returned
+    # Not before: a log handler that takes the mutex would repeat a failed repair, and log again.
+    for handle in handles:
+        message = "The last owner of %s ended without releasing it."
+        _logging.after_release(handle.record, partial(log, "warning", message, handle.label))

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import _thread
-import functools
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast
+from types import FrameType
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
-from . import _callers, _drivers, _remote
+from . import _callers, _decorating, _drivers, _remote
 from ._backends import bases
 from ._backends.seam import RemoteLock
 from ._errors import MutexError, NotOwnerError
@@ -40,13 +40,18 @@ class Gate(bases.Gate):
         kind = _remote.RemoteWait if isinstance(self._handle.record.lock, RemoteLock) else Wait
         return kind((self._handle,), timeout, _callers.current())
 
-    def _enter_slow(self, place: int = 0) -> WaitResult:
-        wait = self._wait(self._timeout)
+    def _enter_slow(self, frame: FrameType | None, place: int = 0) -> WaitResult:
+        wait = self._wait(self._timeout).for_block(frame)
         wait.claims[0].place = place
         return _drivers.run(wait, _drivers.result_or_error, self._mutex_of)
 
-    def _aenter_slow(self) -> Awaitable[WaitResult]:
-        wait = self._wait(self._timeout)
+    def _acquire_slow(self, _: object = None, place: int = 0) -> WaitResult:
+        wait = self._wait(None)
+        wait.claims[0].place = place
+        return _drivers.run(wait, _drivers.result, self._mutex_of)
+
+    def _aenter_slow(self, frame: FrameType | None) -> Awaitable[WaitResult]:
+        wait = self._wait(self._timeout).for_block(frame)
         if isinstance(self._handle.record.lock, RemoteLock):
             assert isinstance(wait, _remote.RemoteWait)
             return _remote.enter(wait, _drivers.result_or_error, self._mutex_of)
@@ -58,21 +63,21 @@ class Gate(bases.Gate):
         else:
             self._handle.release()
 
-    def _exit_slow(self, error: BaseException | None) -> None:
+    def _exit_slow(self, frame: FrameType | None, error: BaseException | None) -> None:
         if isinstance(self._handle.record.lock, RemoteLock):
-            _remote.leave((self._handle,), error)
+            _remote.leave((self._handle,), frame, error)
         else:
-            self._handle.release()
+            self._handle.exit_block(frame)
 
-    async def _aexit_slow(self, error: BaseException | None) -> None:
+    async def _aexit_slow(self, frame: FrameType | None, error: BaseException | None) -> None:
         if isinstance(self._handle.record.lock, RemoteLock):
-            await _remote.leave_async((self._handle,), error)
+            await _remote.leave_async((self._handle,), frame, error)
         else:
-            self._handle.release()
+            self._handle.exit_block(frame)
 
 
 class _View(Gate):
-    __slots__ = ("_mutex",)
+    __slots__ = ("__weakref__", "_mutex")
 
     def __init__(self, mutex: NamedMutex, timeout: float | None = None) -> None:
         self._mutex = mutex
@@ -92,33 +97,7 @@ class Hold(_View):
     __slots__ = ()
 
     def __call__(self, function: Callable[P, R]) -> Callable[P, R]:
-        import inspect
-
-        if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
-            raise TypeError(
-                f"hold() can't decorate the generator {function!r}, whose body runs after the "
-                "call. Use `with` inside it."
-            )
-        if not callable(function):
-            raise TypeError(f"hold() can decorate only a function, not {function!r}")
-
-        async def holding_async(*args: P.args, **kwargs: P.kwargs) -> Any:
-            async with self:
-                return await cast("Awaitable[Any]", function(*args, **kwargs))
-
-        def holding(*args: P.args, **kwargs: P.kwargs) -> Any:
-            with self:
-                returned = function(*args, **kwargs)
-            if inspect.iscoroutine(returned):
-                returned.close()
-                raise TypeError(
-                    f"{function!r} returns a coroutine, which would run without the mutex. "
-                    "Decorate an `async def` function."
-                )
-            return returned
-
-        is_async = any(map(inspect.iscoroutinefunction, (function, type(function).__call__)))
-        return functools.wraps(function)(holding_async if is_async else holding)  # type: ignore[return-value]
+        return _decorating.decorate(self, function)
 
 
 class SyncMutex(_View):
@@ -126,13 +105,13 @@ class SyncMutex(_View):
 
     __slots__ = ()
     # Python looks for Ctrl-C after each call of C code, but not after reading a property.
-    _entered = property(bases.Gate.__enter__)
+    _acquired = property(bases.Gate._acquire)
 
     def acquire(self, blocking: bool = True, timeout: float | None = -1) -> WaitResult:
         """Wait for the mutex, blocking the thread. A `timeout` of -1 waits for ever."""
         if timeout is None or timeout == -1:
             if blocking:
-                return self._entered  # type: ignore[no-any-return]
+                return self._acquired  # type: ignore[no-any-return]
             timeout = 0
         elif not blocking:
             raise ValueError("can't specify a timeout for a non-blocking call")
@@ -154,15 +133,21 @@ class SyncMutex(_View):
     def _is_owned(self) -> bool:
         return self._mutex.owned()
 
-    def _release_save(self) -> int:
-        depth = self._handle.depth()
-        for _ in range(depth or 1):
+    def _release_save(self) -> tuple[int, int, list[FrameType]]:
+        record = self._handle.record
+        saved = self._handle.depth(), record.blocks, list(record.generators)
+        for _ in range(saved[0] or 1):
             self.release()
-        return depth
+        return saved
 
-    def _acquire_restore(self, depth: int) -> None:
+    def _acquire_restore(self, saved: tuple[int, int, list[FrameType]]) -> None:
+        depth, blocks, generators = saved
+        handle = self._handle
         for _ in range(depth):
-            self.acquire()
+            # `Condition.wait` can't pass the news on, so it is kept for the next owner.
+            if self.acquire().abandoned and handle.options.on_abandoned is None:
+                handle.record.abandoned = True
+        handle.record.refill_blocks(handle.options.owner(), blocks, generators)
 
 
 def hold(mutex: NamedMutex, timeout: float | None) -> Hold:

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 from functools import partial
+from types import FrameType
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 from . import _backends, _callers, _process
@@ -76,16 +77,25 @@ class Handle(bases.Handle):
         claim.handle = self
         return claim
 
+    def is_owned(self) -> bool:
+        return self.record.is_owned_by(self.options.owner())
+
     def depth(self) -> int:
         """How many times the caller has acquired it."""
         self.open_native()
-        owner = self.options.owner()
-        return self.record.extra + 1 if self.record.lock.holder is owner else 0
+        return self.record.reentries + 1 if self.is_owned() else 0
 
     def release(self) -> None:
         self.open_native()
         owner = self.options.owner()
         if not self.record.release(owner):
+            raise self._not_owner(owner)
+
+    def exit_block(self, frame: FrameType | None) -> None:
+        """Any task or thread may call this, also once the handle is closed."""
+        owner = self.options.owner()
+        if not self.record.exit_block(owner, frame):
+            self.open_native()
             raise self._not_owner(owner)
 
     def _not_owner(self, caller: Caller) -> NotOwnerError:
@@ -108,7 +118,10 @@ class Handle(bases.Handle):
             return
         self.closed = True
         holder: Any = self.record.lock.holder
-        self.native.close()
+        if holder is not None and self.record.blocks:
+            self.record.drop(self.native)  # the last close would destroy it, and let others in
+        else:
+            self.native.close()
         if holder is not None:  # it may have been destroyed, and the ownership with it
             self.record.forget(holder)
         for sleeper in list(self.sleepers):
@@ -132,7 +145,7 @@ def connect(
         native = _backends.choose(request.location).connect(request)
         handle = Handle(native, request.name and request.name.text, options)
         if claim is not None and claim.result is not None:
-            claim.holder.held.add(handle.record)
+            handle.record.accept(claim)
         bind(handle)
     except BaseException:
         if native is not None:

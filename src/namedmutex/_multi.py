@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Awaitable, Generator, Iterable
+from itertools import islice
+from types import FrameType
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
-from . import _callers, _drivers, _lazy, _remote
+from . import _blocks, _callers, _drivers, _lazy, _remote
 from ._backends import bases
 from ._backends.seam import RemoteLock
-from ._callers import PROCESS
 from ._errors import NotOwnerError
 from ._handle import Handle
 from ._mutex import NamedMutex
@@ -60,9 +62,11 @@ class _MultiHold(_Exits, Generic[T]):
 
     def __init__(self, mutexes: Iterable[NamedMutex], timeout: float | None) -> None:
         self._timeout = check_timeout(timeout)
-        self._mutexes = tuple(mutexes)
+        self._mutexes = tuple(islice(mutexes, MAX_MUTEXES + 1))
         if not 1 <= len(self._mutexes) <= MAX_MUTEXES:
-            raise ValueError(f"Give 1 to {MAX_MUTEXES} mutexes, not {len(self._mutexes)}.")
+            raise ValueError(
+                f"Give 1 to {MAX_MUTEXES} mutexes, not {'more' if self._mutexes else 0}."
+            )
         records = set()
         for mutex in self._mutexes:
             if not isinstance(mutex, NamedMutex):
@@ -83,8 +87,8 @@ class _MultiHold(_Exits, Generic[T]):
     def _mutex_of(self, handle: Handle) -> NamedMutex:
         return self._mutexes[self._handles.index(handle)]
 
-    def _wait(self) -> Wait:
-        return self._kind()(self._handles, self._timeout, _callers.current())
+    def _wait(self, frame: FrameType | None) -> Wait:
+        return self._kind()(self._handles, self._timeout, _callers.current()).for_block(frame)
 
     def _outcome(self, wait: Wait, won: list[Claim]) -> T:
         if not won:
@@ -93,49 +97,56 @@ class _MultiHold(_Exits, Generic[T]):
         self._entries[wait] = [claim.handle for claim in won]
         return held
 
-    def _latest_entry(self) -> Wait:
-        caller = _callers.current()
-        shared = None
-        for wait in reversed(list(self._entries)):
-            holders = {claim.holder for claim in wait.claims if claim.result is not None}
-            if holders and wait.caller is caller:
+    def _entry_of(self, frame: FrameType | None) -> Wait:
+        """The block that this frame is leaving. Any task or thread may run its exit."""
+        entries = list(self._entries.items())[::-1]
+        for wait, _ in entries:
+            if wait.claims[0].frame is frame:
                 return wait
-            if holders == {PROCESS}:  # then another may leave than the one that entered
-                shared = shared or wait
-        if shared is None:
-            raise NotOwnerError(f"This block was not entered by {caller}, which is leaving it.")
-        return shared
+        # An exit stack enters and exits in two frames.
+        caller = _callers.current()
+        entries = [each for each in entries if not _blocks.is_generator(each[0].claims[0].frame)]
+        for wait, held in entries:
+            if wait.caller is caller and all(handle.is_owned() for handle in held):
+                return wait
+        for wait, held in entries:
+            if all(other == held for _, other in entries) or all(h.fixed_owner for h in held):
+                return wait
+        raise NotOwnerError(
+            f"{caller} is leaving a block that it did not enter, and it is unclear which. "
+            "Call hold_any() or hold_all() anew for each block."
+        )
 
     def __enter__(self) -> T:
-        return _drivers.run(self._wait(), self._outcome, self._mutex_of)
+        return _drivers.run(self._wait(sys._getframe().f_back), self._outcome, self._mutex_of)
 
     def __aenter__(self) -> CoroutineType[Any, Any, T]:
         enter: Any = _remote.enter if self._is_remote else _drivers.run_async
-        return enter(self._wait(), self._outcome, self._mutex_of)  # type: ignore[no-any-return]
+        return enter(self._wait(sys._getframe().f_back), self._outcome, self._mutex_of)  # type: ignore[no-any-return]
 
-    def _exit_slow(self, error: BaseException | None) -> None:
+    def _exit_slow(self, frame: FrameType | None, error: BaseException | None) -> None:
         """The C core calls this again after a Ctrl-C, so it forgets the entry last of all."""
-        wait = self._latest_entry()
+        wait = self._entry_of(frame)
         held, failure = self._entries[wait], None
         while held:
             try:
                 if self._is_remote:
                     handles, held[:] = held[:], []
-                    _remote.leave(handles, error)
+                    _remote.leave(handles, frame, error)
                 else:
-                    release = self._mutex_of(held[-1]).release
+                    leave = self._mutex_of(held[-1])._exit_from
                     del held[-1]  # Ctrl-C can land after a call, such as pop(), but not here
-                    release()
+                    leave(frame, error)
             except Exception as caught:  # which must not keep the others held
                 failure = caught
         del self._entries[wait]
         if failure is not None:
             raise failure
 
-    def _aexit_slow(self, error: BaseException | None) -> Awaitable[None]:
+    def _aexit_slow(self, frame: FrameType | None, error: BaseException | None) -> Awaitable[None]:
         if self._is_remote:
-            return _remote.leave_async(self._entries.pop(self._latest_entry()), error)
-        self._exit_slow(error)
+            return _remote.leave_async(self._entries.pop(self._entry_of(frame)), frame, error)
+        self._exit_slow(frame, error)
         return _DONE
 
 

@@ -21,6 +21,7 @@ from . import (
     _sleeping,
 )
 from ._access import Access, CreateFlags, to_mask
+from ._awaitable import PendingAcquire
 from ._backends.seam import RemoteLock, Request
 from ._errors import AccessDeniedError
 from ._handle import Handle, Options, OwnedBy, connect
@@ -218,9 +219,7 @@ class NamedMutex(_gates.Gate):
         wait = self._wait(check_timeout(timeout))
         if wait.caller.task is None:
             raise _sleeping.no_task_error()
-        coroutine: Any = _drivers.run_async(wait, _drivers.result, self._mutex_of)
-        coroutine.__qualname__ = "NamedMutex.acquire"  # for the "never awaited" warning
-        return coroutine  # type: ignore[no-any-return]
+        return PendingAcquire(_drivers.run_async(wait, _drivers.result, self._mutex_of))
 
     def __await__(self) -> Generator[Any, Any, WaitResult]:
         task = _callers.running_task()[0]
@@ -297,6 +296,16 @@ class NamedMutex(_gates.Gate):
         """Whether `close` has been called."""
         return self._handle.closed
 
+    def __dir__(self) -> list[str]:
+        """Leaves out the properties that would raise, for `inspect.getmembers` and debuggers."""
+        names = set(super().__dir__())
+        for name in ("fence", "inheritable"):
+            try:
+                getattr(self, name)
+            except OSError:
+                names.remove(name)
+        return list(names)
+
     def __repr__(self) -> str:
         if not hasattr(self, "_handle"):
             return f"<{type(self).__name__} not opened>"
@@ -354,7 +363,10 @@ class NamedMutex(_gates.Gate):
         )
 
     def close(self) -> None:
-        """Close this handle. That does not release the mutex, but the last close destroys it."""
+        """Close this handle. That does not release the mutex, but the last close destroys it.
+
+        If a block is open, the mutex lives on until that block has released it.
+        """
         self._handle.close()
         if isinstance(self._handle.record.lock, RemoteLock):
             _remote.settle(self._handle.record.lock)

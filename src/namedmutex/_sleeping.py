@@ -1,4 +1,4 @@
-"""How a waiter sleeps, and how it is woken: as a thread, an asyncio task or a trio task."""
+"""How a waiter sleeps, and how it is woken: as a thread, a green thread or a task."""
 
 from __future__ import annotations
 
@@ -7,9 +7,10 @@ import sys
 import weakref
 from collections.abc import Sequence
 from contextlib import suppress
+from contextvars import Context
 from typing import Any
 
-from . import _callers
+from . import _callers, _green
 from ._backends.seam import Source, Ticket
 
 
@@ -24,9 +25,10 @@ class Sleeper:
     """A wake-up that comes before the sleep is kept in `woken`."""
 
     __slots__ = ("loop", "woken")
+    blocks_tasks = False  # whether an event loop in this thread stands still while it sleeps
 
     def __init__(self, loop: Any = None) -> None:
-        self.loop = loop  # None for a blocking wait
+        self.loop = loop  # what runs others while it sleeps, or None if its whole thread does
         self.woken = False
 
     def wake(self) -> None:
@@ -34,7 +36,49 @@ class Sleeper:
         raise NotImplementedError
 
 
-class ThreadSleeper(Sleeper):
+class BlockingSleeper(Sleeper):
+    __slots__ = ()
+    blocks_tasks = True
+
+    def sleep(self, tickets: Sequence[Ticket], seconds: float) -> None:
+        raise NotImplementedError
+
+
+class _GreenSleeper(BlockingSleeper):
+    """Yields to gevent's hub, so that the other green threads of this thread go on."""
+
+    __slots__ = ("_event",)
+
+    def __init__(self, hub: Any) -> None:
+        from gevent.event import Event  # type: ignore[import-untyped, unused-ignore]
+
+        super().__init__(hub)
+        self._event = Event()
+
+    def wake(self) -> None:
+        self.woken = True
+        if _green.unpatched(_thread, "get_ident")() == self.loop.thread_ident:
+            self._event.set()
+        elif (loop := self.loop.loop) is not None:
+            loop.run_callback_threadsafe(self._event.set)
+
+    def sleep(self, tickets: Sequence[Ticket], seconds: float) -> None:
+        self._event.clear()
+        if self.woken:
+            return
+        if (source := _source_of(tickets)) is None:
+            self._event.wait(seconds)
+            return
+        watcher = self.loop.loop.io(source.fileno(), 1)  # readable
+        try:
+            watcher.start(source.dispatch)
+            self._event.wait(seconds)
+        finally:
+            watcher.stop()
+            watcher.close()
+
+
+class _ThreadSleeper(BlockingSleeper):
     __slots__ = ("_latch", "_source", "_thread")
 
     def __init__(self) -> None:
@@ -55,7 +99,7 @@ class ThreadSleeper(Sleeper):
     def sleep(self, tickets: Sequence[Ticket], seconds: float) -> None:
         latch = None
         if (source := _source_of(tickets)) is None:
-            latch = _thread.allocate_lock()
+            latch = _green.unpatched(_thread, "allocate_lock")()
             latch.acquire()
         self._source, self._latch = source, latch
         if self.woken:
@@ -75,14 +119,18 @@ class TaskSleeper(Sleeper):
 
 
 class _AsyncioSleeper(TaskSleeper):
-    """anyio's way works here too, but takes about half as long again."""
+    """anyio's way works here too, but takes about half as long again.
+
+    Only the loop's timer keeps the future, and so the task. Once the loop is closed, both can be
+    collected although the mutex still knows of this sleeper.
+    """
 
     __slots__ = ("_future",)
 
     def __init__(self, loop: Any) -> None:
         self.loop = loop
         self.woken = False
-        self._future: Any = None
+        self._future: weakref.ref[Any] | None = None
 
     def wake(self) -> None:
         self.woken = True
@@ -93,30 +141,34 @@ class _AsyncioSleeper(TaskSleeper):
                 self.loop.call_soon_threadsafe(self._resume)
 
     def _resume(self) -> None:
-        if self._future is not None and not self._future.done():
-            self._future.set_result(None)
+        if self._future is not None and (future := self._future()) is not None:
+            _complete(future)
 
     async def sleep(self, tickets: Sequence[Ticket], seconds: float) -> None:
         loop = self.loop
         source = _source_of(tickets)
         if source is not None and source.listener != (listener := weakref.ref(loop)):
-            from contextvars import Context
-
             # The reader stays for good, so it must not keep this task's context alive.
             Context().run(loop.add_reader, source.fileno(), source.dispatch)
             source.listener = listener
-        self._future = loop.create_future()
+        future = loop.create_future()
+        self._future = weakref.ref(future)
         if self.woken or seconds <= 0:
-            timer = loop.call_soon(self._resume)
+            timer = loop.call_soon(_complete, future)
         else:
-            timer = loop.call_later(seconds, self._resume)
+            timer = loop.call_later(seconds, _complete, future)
         try:
-            await self._future
+            await future
         finally:
             timer.cancel()
         # A cancel scope leaves a task alone that has been woken already, so the task must ask.
         if "anyio._backends._asyncio" in sys.modules:
             await sys.modules["anyio"].lowlevel.checkpoint_if_cancelled()
+
+
+def _complete(future: Any) -> None:
+    if not future.done():
+        future.set_result(None)
 
 
 class _TrioSleeper(TaskSleeper):
@@ -162,6 +214,11 @@ class _TrioSleeper(TaskSleeper):
             while True:
                 await anyio.wait_readable(source.fileno())
                 source.dispatch()
+
+
+def for_blocking_code() -> BlockingSleeper:
+    hub = _green.hub()
+    return _ThreadSleeper() if hub is None else _GreenSleeper(hub)
 
 
 def for_this_task() -> TaskSleeper:

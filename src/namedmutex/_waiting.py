@@ -6,12 +6,14 @@ import math
 import os
 import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from types import FrameType
+from typing import TYPE_CHECKING, Self
 
+from . import _blocks
 from ._backends.seam import Ticket
 from ._callers import PROCESS, Caller
-from ._errors import DeadlockError, MutexTimeoutError
-from ._ownership import Claim
+from ._errors import DeadlockError, MutexTimeoutError, log
+from ._ownership import Claim, Record
 from ._results import Owner
 from ._sleeping import Sleeper
 
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 
 _IN_LINE = 5.0  # seconds; the task ahead wakes its successor, so this is only a safety net
 _WATCHING = 0.5
+_LONG_WAIT = 10.0  # seconds behind an owner in this process, until that is logged
 
 
 def check_timeout(timeout: float | None) -> float | None:
@@ -32,12 +35,17 @@ def check_timeout(timeout: float | None) -> float | None:
     return float(min(timeout, 1e300))
 
 
+def _was_warned_of(record: Record) -> None:
+    """It is among the record's hooks until the owner of which we have warned releases."""
+
+
 class Wait:
     """A wait for the first of some mutexes to become free."""
 
     __slots__ = (
         "_claims",
         "_deadline",
+        "_has_warned",
         "_is_try",
         "_queued",
         "_since",
@@ -55,7 +63,13 @@ class Wait:
         self.tickets: list[Ticket] = []
         self._claims = self.claims  # those that are being waited for
         self._is_try = timeout == 0
-        self._queued = False
+        self._queued = self._has_warned = False
+
+    def for_block(self, frame: FrameType | None) -> Self:
+        """What it takes is for a block, which this frame is entering."""
+        for claim in self.claims:
+            claim.is_block, claim.frame = True, frame
+        return self
 
     def start(self, sleeper: Sleeper) -> None:
         self._sleeper = sleeper
@@ -83,8 +97,30 @@ class Wait:
                 return None
             if patience < nap:
                 nap = patience
+        if not self._has_warned and time.monotonic() - self._since > _LONG_WAIT:
+            self._warn_of_long_wait()
         remaining = self._deadline - time.monotonic()
         return min(nap, remaining) if remaining > 0 else None
+
+    def _warn_of_long_wait(self) -> None:
+        """An owner here may be waiting for this very caller, as a middleware for its endpoint."""
+        for claim in self._claims:
+            record = claim.handle.record
+            if (holder := record.lock.holder) is None or self._has_warned:
+                continue
+            self._has_warned = True
+            if _was_warned_of not in record.hooks:  # one message serves all who wait for this owner
+                record.on_release(_was_warned_of)
+                log(
+                    "warning",
+                    "In one process, %s has waited over %g s for %s, which %s owns. If the owner "
+                    "waits for it in turn, as a middleware does for its endpoint, neither will "
+                    "ever go on. Take the mutex in only one of them.",
+                    str(self.caller),
+                    _LONG_WAIT,
+                    claim.handle.label,
+                    "a block that this thread left open" if holder is self.caller else str(holder),
+                )
 
     def overtakes_a_task(self) -> bool:
         """Whether this is a try, and tasks of the same loop wait already."""
@@ -97,10 +133,8 @@ class Wait:
         if claim.holder.ended:
             raise RuntimeError(f"The task that asked for {handle.label} has ended.")
         record = handle.record
-        if record.lock.holder is not None:
-            holder = record.living_holder()
-            if holder is claim.holder and holder is not PROCESS:
-                return record.reenter(claim)
+        if record.lock.holder is not None and record.living_holder() and record.reenter(claim):
+            return True
         record.expect(claim.holder)
         return False
 
@@ -109,11 +143,11 @@ class Wait:
             return True
         record = claim.handle.record
         if record.lines and not barge:
-            if self._sleeper.loop is None:
-                # The tasks of this thread can't take their turn while it is blocked here.
-                barge = record.has_line_in(self.caller.thread_id)
             if record.has_line(self._sleeper.loop):
                 return False
+            if self._sleeper.blocks_tasks:
+                # The tasks of this thread can't take their turn while it is blocked here.
+                barge = record.has_line_in(self.caller.thread_id)
         return record.lock.try_take(claim, barge)
 
     def _advance(self, claim: Claim) -> float | None:
@@ -129,17 +163,26 @@ class Wait:
         return claim.ticket.take()
 
     def _deadlock(self, claim: Claim) -> DeadlockError | None:
-        holder = claim.handle.record.living_holder()
-        blocking = self._sleeper.loop is None
+        record = claim.handle.record
+        holder, blocking = record.living_holder(), self._sleeper.blocks_tasks
         if holder is self.caller and claim.holder is PROCESS:
             advice = "A handle with owned_by='process' is not recursive."
-        elif holder is None or holder is claim.holder or not holder.needs_this_thread(blocking):
+        elif holder is None or holder is claim.holder or not self._is_in_the_way_of(holder, record):
             return None
         elif not blocking:
             advice = "It can't release before this loop ends. Acquire inside the loop instead."
         else:
             advice = "It needs the thread that this wait would block. In a task, use `async with`."
         return DeadlockError(f"{claim.handle.label} is owned by {holder}. {advice}")
+
+    def _is_in_the_way_of(self, holder: Caller, record: Record) -> bool:
+        """Whether the holder could never release while this wait lasts."""
+        sleeper = self._sleeper
+        if holder.ended and not any(map(_blocks.is_async_generator, list(record.generators))):
+            return False  # it has left a block open, and any thread may run that block's exit
+        if sleeper.blocks_tasks and sleeper.loop is not None:  # other green threads go on
+            return holder.green is self.caller.green and holder.needs_this_thread(True)
+        return holder.needs_this_thread(sleeper.blocks_tasks)
 
     def _check_for_deadlock(self) -> None:
         error = None
@@ -188,6 +231,7 @@ class Wait:
             if claim.result is None:
                 claim.handle.record.forget(claim.holder)
                 continue
+            claim.handle.record.accept(claim)
             if claim.handle.closed:
                 claim.handle.open_native()
             won.append(claim)

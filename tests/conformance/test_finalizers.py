@@ -7,7 +7,7 @@ import threading
 
 import pytest
 
-from namedmutex import InvalidHandleError, NamedMutex, WaitResult, hold_all, hold_any
+from namedmutex import InvalidHandleError, NamedMutex, NotOwnerError, WaitResult, hold_all, hold_any
 
 from ..support import Background, async_until, in_thread, probe, raises, until, waiting
 
@@ -18,7 +18,15 @@ def rows(m):
 
 
 def test_a_dead_threads_generator_does_not_release_for_the_next_owner(m):
-    generator = rows(m)
+    def rows_by_hand():
+        m.sync.acquire()
+        try:
+            yield
+        finally:
+            with raises(NotOwnerError, 288):
+                m.release()
+
+    generator = rows_by_hand()
     in_thread(next, generator)
     with m as got:
         assert got.abandoned

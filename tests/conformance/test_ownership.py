@@ -275,18 +275,15 @@ def test_gevent_is_never_both_inside(peer):
         events = []
 
         def visit():
-            try:
-                with m:
-                    events.append("in")
-                    gevent.sleep(0)
-                    events.append("out")
-            except DeadlockError:
-                events.append("refused")
+            with m:
+                events.append("in")
+                gevent.sleep(0)
+                events.append("out")
 
         gevent.joinall([gevent.spawn(visit), gevent.spawn(visit)], raise_error=True)
         events
     """)
-    assert events == ["in", "refused", "out"]
+    assert events == ["in", "out", "in", "out"]
 
 
 def test_an_unknown_scheduler_gets_a_clear_error(m):

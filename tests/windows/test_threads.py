@@ -264,8 +264,10 @@ def test_ctrl_c_at_any_moment_of_an_acquire_loses_nothing(m, peer, tmp_path, own
     assert probe(m) is WaitResult.ACQUIRED
 
 
-def test_a_patched_threading_module_is_a_clear_error_where_a_keeper_is_needed(peer):
+def test_a_keeper_is_a_real_thread_though_threading_is_patched(m, peer):
     pytest.importorskip("gevent")
     patched = peer("from gevent import monkey; monkey.patch_all()")
-    with pytest.raises(OSError, match="needs a real thread"):
-        patched("NamedMutex(name, owned_by='process').sync.acquire()")
+    assert patched("whole = NamedMutex(name, owned_by='process'); whole.sync.acquire()")
+    assert probe(m) is WaitResult.TIMEOUT
+    patched("whole.release()")
+    assert probe(m) is WaitResult.ACQUIRED

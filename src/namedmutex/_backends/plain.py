@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from types import TracebackType, coroutine
+from types import FrameType, TracebackType, coroutine
 from typing import Any, TypeVar
 
 from .._results import ACQUIRED, WaitResult
@@ -33,18 +34,36 @@ def forget_caller(*_: object) -> None:
 
 
 class Caller:
-    __slots__ = ("held", "task", "thread_id")
+    __slots__ = ("ended", "held", "is_thread", "task", "thread_id")
     held: set[Any]  # at least the records that it owns
     task: Any  # a weak reference, or None
     thread_id: int
+    is_thread: bool
+    ended: bool
 
 
 class Record:
-    __slots__ = ("extra", "lines", "lock", "untidy", "unwinding")
+    __slots__ = (
+        "abandoned",
+        "blocks",
+        "context",
+        "empty_blocks",
+        "generators",
+        "lines",
+        "lock",
+        "reentries",
+        "releaser",
+        "untidy",
+    )
     lock: Any
     lines: dict[Any, Any]  # waiting tasks; the fast path overtakes none
-    extra: int  # acquisitions beyond the first
-    unwinding: int  # releases still to come from tasks that were dropped while they owned it
+    reentries: int  # the owner's levels beyond the first
+    blocks: int  # how many of its levels are open blocks
+    generators: list[FrameType]  # the frames of those blocks that are in generators
+    context: Any  # a weak reference to the context in which a thread opened the first, or None
+    empty_blocks: int  # open blocks, of any caller, that have no level
+    releaser: Any  # who is in the middle of the last release, or None
+    abandoned: bool  # whether the last release must leave it abandoned
     untidy: bool  # whether to call tidy() after the last release
 
 
@@ -60,80 +79,81 @@ class QuickLock:
     """A backend's lock that has a fast path."""
 
     __slots__ = ()
+    holder: object | None
 
-    def take_quickly(self, holder: Any) -> bool:
+    def take_quickly(self, holder: Any, is_block: bool, frame: FrameType | None) -> bool:
         """Make this the holder if the mutex is free and was not abandoned."""
         raise NotImplementedError
 
 
-def _quick_caller(handle: Any) -> Any:
-    """The caller, if a fast path is open to it."""
-    if handle.closed or handle.fixed_owner is not None or handle.record.unwinding:
-        return None
-    return _identify() if isinstance(handle.record.lock, QuickLock) else None
-
-
-def _enter(handle: Any, needs_task: bool) -> bool:
-    caller = _quick_caller(handle)
-    if caller is None or not handle.may_wait or (needs_task and caller.task is None):
-        return False
+def _enter(handle: Any, is_block: bool, frame: FrameType | None, needs_task: bool = False) -> bool:
+    """Take a free mutex. Every other case is for the slow path."""
     record = handle.record
-    if record.lock.holder is caller:
-        record.extra += 1
-        return True
-    if record.lines:
+    if handle.closed or handle.fixed_owner is not None or not handle.may_wait or record.lines:
+        return False
+    if not isinstance(record.lock, QuickLock) or record.lock.holder is not None:
+        return False
+    caller = _identify()
+    if needs_task and caller.task is None:
         return False
     try:
-        caller.held.add(record)
-        return record.lock.take_quickly(caller)  # type: ignore[no-any-return]
+        record.expect(caller)
+        if not record.lock.take_quickly(caller, is_block, frame):
+            return False
+        record.releaser = None
+        if is_block:
+            record.note_block(caller, frame)
+            record.blocks += 1
+        return True
     except BaseException:
         record.give_up(caller, False)
         raise
 
 
-def _leave(handle: Any) -> bool:
-    """Ctrl-C can land in any call. This releases all the same."""
-    try:
-        caller = _quick_caller(handle)
-    except BaseException:
-        handle.release()
-        raise
-    if caller is None or (record := handle.record).lock.holder is not caller:
+def _leave(handle: Any, is_block: bool, frame: FrameType | None) -> bool:
+    """Ctrl-C can land in any call. This releases all the same, or the slow path does."""
+    record = handle.record
+    if not isinstance(record.lock, QuickLock) or (
+        record.empty_blocks if is_block else handle.closed
+    ):
         return False
-    if record.extra:
-        record.extra -= 1
-        return True
+    before = record.lock.holder, record.reentries
     try:
-        record.give_up(caller, False)
+        caller = handle.fixed_owner or _identify()
+        return bool(record.exit_block(caller, frame) if is_block else record.release(caller))
     except BaseException:
-        record.give_up(caller, False)
+        caller = handle.fixed_owner or _identify()
+        if before == (record.lock.holder, record.reentries) and before[0] is caller:
+            record.exit_block(caller, frame) if is_block else record.release(caller)
         raise
-    return True
 
 
 def _leave_several(
-    leave: Callable[[BaseException | None], T], gate: Gate, error: BaseException | None
+    leave: Callable[[FrameType | None, BaseException | None], T],
+    gate: Gate,
+    frame: FrameType | None,
+    error: BaseException | None,
 ) -> T:
     """A gate of several mutexes has no handle. Its exit can be repeated, and is after Ctrl-C."""
     try:
-        return leave(error)
+        return leave(frame, error)
     except Exception:
         raise
     except BaseException:
         with suppress(Exception):  # it had finished after all
-            gate._exit_slow(error)
+            gate._exit_slow(frame, error)
         raise
 
 
 @coroutine
-def _entered(handle: Any) -> Any:
+def _entered(handle: Any, frame: FrameType | None) -> Any:
     """Started before the acquire, so that Ctrl-C can land nowhere but in the `try`."""
     try:
         yield
     except GeneratorExit:
         raise
     except BaseException:
-        handle.release()
+        handle.exit_block(frame)
         raise
     return ACQUIRED
 
@@ -143,19 +163,21 @@ async def _left() -> None:
 
 
 class Gate:
-    """Something to enter. A subclass has the slow paths."""
+    """Something to enter. A subclass has the slow paths. They get the frame that has the block."""
 
     __slots__ = ("_handle", "_timeout")
     _handle: Any
     _timeout: float | None
-    _enter_slow: Callable[[], WaitResult]
-    _aenter_slow: Callable[[], Awaitable[WaitResult]]
-    _exit_slow: Callable[[BaseException | None], None]
-    _aexit_slow: Callable[[BaseException | None], Awaitable[None]]
+    _enter_slow: Callable[[FrameType | None], WaitResult]
+    _aenter_slow: Callable[[FrameType | None], Awaitable[WaitResult]]
+    _exit_slow: Callable[[FrameType | None, BaseException | None], None]
+    _aexit_slow: Callable[[FrameType | None, BaseException | None], Awaitable[None]]
+    _acquire_slow: Callable[[], WaitResult]
     _release_slow: Callable[[], None]
 
     def __enter__(self) -> WaitResult:
-        return ACQUIRED if _enter(self._handle, False) else self._enter_slow()
+        frame = sys._getframe().f_back
+        return ACQUIRED if _enter(self._handle, True, frame) else self._enter_slow(frame)
 
     def __exit__(
         self,
@@ -163,19 +185,24 @@ class Gate:
         exc: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
+        self._exit_from(sys._getframe().f_back, exc)
+
+    def _exit_from(self, frame: FrameType | None, error: BaseException | None) -> None:
+        """`__exit__`, for a block in another frame."""
         try:
             handle = self._handle
         except AttributeError:
             handle = None
         if handle is None:
-            _leave_several(self._exit_slow, self, exc)
-        elif not _leave(handle):
-            self._exit_slow(exc)
+            _leave_several(self._exit_slow, self, frame, error)
+        elif not _leave(handle, True, frame):
+            self._exit_slow(frame, error)
 
     def __aenter__(self) -> Awaitable[WaitResult]:
-        entered = _entered(self._handle)
+        frame = sys._getframe().f_back
+        entered = _entered(self._handle, frame)
         next(entered)
-        return entered if _enter(self._handle, True) else self._aenter_slow()
+        return entered if _enter(self._handle, True, frame, True) else self._aenter_slow(frame)
 
     def __aexit__(
         self,
@@ -183,11 +210,16 @@ class Gate:
         exc: BaseException | None,
         traceback: TracebackType | None,
     ) -> Awaitable[None]:
+        frame = sys._getframe().f_back
         if not hasattr(self, "_handle"):
-            return _leave_several(self._aexit_slow, self, exc)
-        return _left() if _leave(self._handle) else self._aexit_slow(exc)
+            return _leave_several(self._aexit_slow, self, frame, exc)
+        return _left() if _leave(self._handle, True, frame) else self._aexit_slow(frame, exc)
+
+    def _acquire(self) -> WaitResult:
+        """Take a level by hand, and block until that is possible."""
+        return ACQUIRED if _enter(self._handle, False, None) else self._acquire_slow()
 
     def release(self) -> None:
         """Give up one level of ownership. Never waits for another owner."""
-        if not _leave(self._handle):
+        if not _leave(self._handle, False, None):
             self._release_slow()

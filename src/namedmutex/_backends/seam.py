@@ -5,6 +5,7 @@ an opaque object, and a second claim waits like any other, even from the same th
 """
 
 from collections.abc import Callable
+from types import FrameType
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from .._access import Descriptor
@@ -31,6 +32,14 @@ class Claim(Protocol):
     @property
     def thread_id(self) -> int:
         """The native id of the thread that will release, or 0 if any thread may."""
+
+    @property
+    def is_block(self) -> bool:
+        """Whether a block is being entered. Any thread may run its exit."""
+
+    @property
+    def frame(self) -> FrameType | None:
+        """The frame that enters the block."""
 
     @property
     def place(self) -> int:
@@ -117,6 +126,7 @@ class Lock(Protocol):
     """One object as this process sees it: the same for all of its handles."""
 
     record: Any  # for the front end; `None` at first
+    label: str  # how messages refer to it
 
     @property
     def holder(self) -> object | None:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
+from types import FrameType
 from typing import Any
 
-from .. import _callers
+from .. import _blocks, _callers
 from .._backends.seam import RemoteLock
 from .._callers import Caller
 
@@ -15,12 +16,14 @@ from .._callers import Caller
 class Body:
     """It is among the `watchers` of its locks from when it begins until `end`."""
 
+    frame: FrameType | None = None  # the one that entered it
+
     def __init__(self, caller: Caller, held: Sequence[tuple[RemoteLock, Caller]]) -> None:
         self.caller = caller
         self.held = held
         self._running = True
         for lock, _ in held:
-            for other in [body for body in lock.watchers if body.caller.ended]:
+            for other in [body for body in lock.watchers if not body._is_held()]:
                 other._stop_watching()
             lock.watchers.append(self)
         if self._is_lost():
@@ -29,6 +32,9 @@ class Body:
     def __call__(self) -> None:
         with suppress(RuntimeError):  # the loop is closed
             self._schedule()
+
+    def _is_held(self) -> bool:
+        return any(lock.holder is holder for lock, holder in self.held)
 
     def _is_lost(self) -> bool:
         return any(
@@ -105,18 +111,27 @@ class _TrioBody(Body):
         return bool(self._scope.__exit__(type(error), error, error.__traceback__))
 
 
-def begin(caller: Caller, held: Sequence[tuple[RemoteLock, Caller]]) -> None:
-    kind = _TrioBody if _callers.running_task()[0] is None else _AsyncioBody
-    kind(caller, held)
+def begin(
+    caller: Caller, held: Sequence[tuple[RemoteLock, Caller]], frame: FrameType | None
+) -> None:
+    if _callers.running_task()[0] is not None:
+        _AsyncioBody(caller, held).frame = frame
+    elif not _blocks.is_generator(frame) or _is_a_context_manager(frame):
+        # trio forbids a cancel scope around any other `yield`. There the exit reports the loss.
+        _TrioBody(caller, held).frame = frame
 
 
-def innermost(locks: Sequence[RemoteLock]) -> Body | None:
-    """The body that holds just these locks, and that the caller is leaving."""
-    caller = _callers.current()
+def _is_a_context_manager(frame: FrameType | None) -> bool:
+    driver = frame and frame.f_back
+    return driver is not None and driver.f_code.co_name == "__aenter__"
+
+
+def innermost(locks: Sequence[RemoteLock], frame: FrameType | None) -> Body | None:
+    """The body that holds just these locks, and that this frame is leaving."""
     bodies: list[Body] = [
         body for body in list(locks[0].watchers) if [lock for lock, _ in body.held] == locks
     ]
-    own = [body for body in bodies if body.caller is caller]
-    # With owned_by="process", another task may leave than the one that entered.
-    shared = [body for body in bodies if body.held[0][1] is _callers.PROCESS]
-    return (own or shared)[-1] if own or shared else None
+    own = [body for body in bodies if body.frame is frame]
+    if not own and not _blocks.is_generator(frame):  # an exit stack enters and exits in two frames
+        own = [body for body in bodies if not _blocks.is_generator(body.frame)]
+    return own[-1] if own else None

@@ -7,9 +7,10 @@ import sys
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
+from types import FrameType
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from .. import _callers, _drivers, _sleeping, _unwinding
+from .. import _callers, _drivers, _sleeping
 from .._backends.seam import RemoteLock, Tenure
 from .._errors import MutexLostError
 from . import bodies, waiting
@@ -27,7 +28,7 @@ _Ended = list[tuple["Handle", Tenure]]
 def tenure_of(handle: Handle) -> Tenure | None:
     """The caller's ownership, if it has one and the lock is remote."""
     lock = handle.record.lock
-    if isinstance(lock, RemoteLock) and lock.holder is handle.options.owner():
+    if isinstance(lock, RemoteLock) and handle.is_owned():
         return lock.tenure
     return None
 
@@ -43,10 +44,10 @@ async def enter(wait: RemoteWait, outcome: _drivers.Outcome[T], mutex_of: _drive
     def begin_body(_: object, won: list[Any]) -> list[T]:
         if not won:
             return []
-        pairs = [(claim.handle.record.lock, claim.holder) for claim in won]
+        pairs = [(lock := claim.handle.record.lock, lock.holder) for claim in won]
         value = outcome(wait, won)
         if held := [pair for pair in pairs if isinstance(pair[0], RemoteLock)]:
-            bodies.begin(wait.caller, held)
+            bodies.begin(wait.caller, held, won[0].frame)
         return [value]
 
     if entered := await _drivers.run_async(wait, begin_body, mutex_of):
@@ -57,7 +58,8 @@ async def enter(wait: RemoteWait, outcome: _drivers.Outcome[T], mutex_of: _drive
 
 def release(handle: Handle) -> None:
     """`release()`. It waits for the other end only where that stalls no event loop."""
-    ended = _release_all((handle,))
+    ended = _tenures((handle,))
+    handle.release()
     if not _is_in_a_loop():
         for receipt in _receipts(ended):
             receipt.result()
@@ -70,41 +72,42 @@ def settle(lock: RemoteLock) -> None:
         lock.flush()
 
 
-def leave(handles: Sequence[Handle], error: BaseException | None) -> None:
+def leave(handles: Sequence[Handle], frame: FrameType | None, error: BaseException | None) -> None:
     """`__exit__`. Like `__enter__`, it blocks."""
-    ended = _release_all(handles)
+    ended = _exit_all(handles, frame)
     if error is None or isinstance(error, Exception):
         for receipt in _receipts(ended):
             receipt.result()
     _report(ended, error)
 
 
-async def leave_async(handles: Sequence[Handle], error: BaseException | None) -> None:
+async def leave_async(
+    handles: Sequence[Handle], frame: FrameType | None, error: BaseException | None
+) -> None:
     """`__aexit__`."""
     locks = [lock for handle in handles if isinstance(lock := handle.record.lock, RemoteLock)]
-    # A dropped task is unwound by whoever runs the collector, which may be in a body of its own.
-    dropped = any(
-        h.record.unwinding and _unwinding.is_for_another(h.options.owner()) for h in handles
-    )
-    body = bodies.innermost(locks) if locks and not dropped else None
+    body = bodies.innermost(locks, frame) if locks else None
     try:
         absorbed = body is not None and body.end(error)
     finally:
-        ended = _release_all(handles)
+        ended = _exit_all(handles, frame)
     if error is None:  # otherwise a cancellation here could replace the error
         await _until_done(_receipts(ended), math.inf)
     _report(ended, None if absorbed else error)
 
 
-def _release_all(handles: Sequence[Handle]) -> _Ended:
+def _exit_all(handles: Sequence[Handle], frame: FrameType | None) -> _Ended:
     with ExitStack() as stack:  # one failure must not keep the others held
         for handle in handles:
-            stack.callback(handle.release)
+            stack.callback(handle.exit_block, frame)
         return _tenures(handles)
 
 
 def _tenures(handles: Sequence[Handle]) -> _Ended:
-    return [(handle, tenure) for handle in handles if (tenure := tenure_of(handle))]
+    locks = [(handle, handle.record.lock) for handle in handles]
+    return [
+        (h, tenure) for h, lock in locks if isinstance(lock, RemoteLock) and (tenure := lock.tenure)
+    ]
 
 
 def _receipts(ended: _Ended) -> list[Future[None]]:

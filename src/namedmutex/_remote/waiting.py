@@ -62,10 +62,10 @@ class RemoteWait(Wait):
         return 0
 
     def _is_nested(self, claim: Claim) -> bool:
-        lock = claim.handle.record.lock
-        if isinstance(lock, RemoteLock) and lock.holder is claim.holder is not PROCESS:
-            tenure = lock.tenure
-            if tenure is not None and tenure.lost:
+        record = claim.handle.record
+        if isinstance(record.lock, RemoteLock) and claim.holder is not PROCESS:
+            tenure = record.lock.tenure
+            if tenure is not None and tenure.lost and record.is_owned_by(claim.holder):
                 raise lost_error(claim.handle, f"{tenure.lost} Release it before acquiring again.")
         return super()._is_nested(claim)
 

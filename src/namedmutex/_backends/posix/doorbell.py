@@ -14,13 +14,14 @@ import weakref
 from collections.abc import Callable
 from contextlib import suppress
 
+from ..._green import unpatched
 from ..._process import in_forked_child
 from . import _core
 from ._core import ON_DISK
 
 _BACKLOG = 10  # Linux drops a ring when net.unix.max_dgram_qlen are unread; this is its default
 
-_local = _thread._local()
+_local = unpatched(_thread, "_local")()
 _all: weakref.WeakSet[Doorbell] = weakref.WeakSet()
 
 
@@ -38,7 +39,7 @@ class Doorbell:
         self.extras = extras
         self.number = int.from_bytes(os.urandom(8)) & ~ON_DISK | 2 | (0 if extras else ON_DISK)
         self.listener: object = None
-        self._selector = selectors.DefaultSelector()
+        self._selector: selectors.BaseSelector = unpatched(selectors, "DefaultSelector")()
         self._pid = os.getpid()
         self._socket: _core.File | None = None
         self._wakers: dict[int, Callable[[], None]] = {}

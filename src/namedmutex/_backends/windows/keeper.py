@@ -13,9 +13,13 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from opcode import opmap
+from types import FrameType
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from ..._blocks import is_generator
 from ..._errors import MutexError, log
+from ..._green import is_patched, unpatched
 from ..seam import Claim
 from . import api
 
@@ -27,11 +31,22 @@ T = TypeVar("T")
 CAPACITY = 63
 MAIN = threading.main_thread().native_id
 OFFER_SECONDS = 0.05  # how long a waiter whose loop is blocked may keep the others waiting
+# The instruction that calls `__enter__`, or from Python 3.14 on, the one before that call.
+_WITH, _WITH_OFFSET = (
+    (opmap["BEFORE_WITH"], 0) if sys.version_info < (3, 14) else (opmap["LOAD_SPECIAL"], 2)
+)
 
 # Whatever a keeper does sends its waits to the back of the kernel's queues. A wait to which that
 # keeps happening moves up a tier, where only such waits come, and so less is going on.
 _tiers: dict[int, list[Keeper]] = {}
 _hiring = _thread.RLock()
+
+
+def _new_latch() -> _thread.LockType:
+    """A lock that is taken. Even under gevent, waiting for it blocks the real thread."""
+    latch: _thread.LockType = unpatched(_thread, "allocate_lock")()
+    latch.acquire()
+    return latch
 
 
 class _Job:
@@ -42,8 +57,7 @@ class _Job:
         self.result: list[Any] = []
         self.error: BaseException | None = None
         self.done = False
-        self.latch = _thread.allocate_lock()
-        self.latch.acquire()
+        self.latch = _new_latch()
 
     def run(self) -> None:
         try:
@@ -65,9 +79,12 @@ class Keeper:
         # Only the keeper's own thread touches these two.
         self._queues: dict[KernelLock, dict[KeptTicket, None]] = {}
         self._offers: dict[KeptTicket, float] = {}
-        hirer, started = _thread.get_native_id(), threading.Event()
-        threading.Thread(None, self._run, "namedmutex", (hirer, started), daemon=True).start()
-        started.wait()
+        hirer, started = _thread.get_native_id(), _new_latch()
+        if is_patched():
+            unpatched(_thread, "start_new_thread")(self._run, (hirer, started))
+        else:
+            threading.Thread(None, self._run, "namedmutex", (hirer, started), daemon=True).start()
+        started.acquire()
         if self.id == hirer:
             raise MutexError("This wait needs a real thread, and `threading` is patched.", 50)
 
@@ -126,9 +143,9 @@ class Keeper:
         self.seats.discard(ticket)
         return was_waiting
 
-    def _run(self, hirer: int, started: threading.Event) -> None:
+    def _run(self, hirer: int, started: _thread.LockType) -> None:
         self.id = _thread.get_native_id()
-        started.set()
+        started.release()
         while self.id != hirer:
             try:
                 self._run_jobs()
@@ -196,16 +213,25 @@ def is_needed(claim: Claim) -> bool:
     """Whether the holder could outlive the calling thread, or release from another one."""
     if sys.is_finalizing():  # only this thread is left, and it lasts as long as the process
         return False
-    return not claim.thread_id or (_thread.get_native_id() != MAIN and is_scheduled(claim.holder))
-
-
-def is_scheduled(holder: Any) -> bool:
-    """Whether the caller is a task or a green thread, whose end its thread may never notice."""
-    if holder.task is not None:
+    if not claim.thread_id:
         return True
-    # gevent reports its green threads' ends, and may have left us no way to start a keeper.
+    return _thread.get_native_id() != MAIN and may_move(claim.holder, claim.is_block, claim.frame)
+
+
+def may_move(holder: Any, is_block: bool, frame: FrameType | None) -> bool:
+    """Whether the release may come from another thread, or after this one has ended."""
+    if holder.task is not None or (is_block and not _exits_on_this_thread(frame)):
+        return True
+    # gevent reports its green threads' ends. A bare one's end may never be noticed by its thread.
     greenlet = None if "gevent.monkey" in sys.modules else sys.modules.get("greenlet")
     return greenlet is not None and greenlet.getcurrent().parent is not None
+
+
+def _exits_on_this_thread(frame: FrameType | None) -> bool:
+    """Whether this is a `with` statement outside a generator, and not a call of `__enter__`."""
+    if frame is None or is_generator(frame):
+        return False
+    return frame.f_code.co_code[frame.f_lasti - _WITH_OFFSET] == _WITH
 
 
 def first() -> Keeper:

@@ -6,8 +6,8 @@
     set     set     no    Held. The kernel's count is 1, whatever the holder's depth.
     None    set     yes   Given up, but only `thread` can tell the kernel.
 
-`thread` is the holder's own thread where that is sure to outlast it: for a thread, and for a task
-of the main thread. Otherwise it is a keeper.
+`thread` is the holder's own thread where that is sure to outlast it: on the main thread, and
+for a thread outside a generator. Otherwise it is a keeper.
 
 Python switches threads and runs signal handlers only at calls and loops. So the lines that test
 and set without a call are indivisible, and `(code,) = starmap(wait, ...)` is a native wait whose
@@ -25,6 +25,7 @@ from collections.abc import Callable
 from functools import partial
 from itertools import starmap
 from time import time_ns
+from types import FrameType
 from typing import Any
 from weakref import WeakSet
 
@@ -85,9 +86,9 @@ class KernelLock(QuickLock):
 
     # --- Taking
 
-    def take_quickly(self, holder: Any) -> bool:
+    def take_quickly(self, holder: Any, is_block: bool, frame: FrameType | None) -> bool:
         link, me = self.link, get_native_id()
-        if self.thread or link is None or (me != MAIN and keeper.is_scheduled(holder)):
+        if self.thread or link is None or (me != MAIN and keeper.may_move(holder, is_block, frame)):
             return False
         (code,) = starmap(WaitForMultipleObjects, link.quick_try)
         if code & ~WAIT_ABANDONED != 1:

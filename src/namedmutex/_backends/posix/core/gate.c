@@ -7,13 +7,14 @@ typedef struct {
     PyObject_HEAD
     PyObject *held, *task;
     unsigned long long thread_id;
+    char is_thread, ended;
 } Caller;
 
 typedef struct {
     PyObject_HEAD
-    PyObject *lock, *lines;
-    Py_ssize_t extra, unwinding;
-    char untidy;
+    PyObject *lock, *lines, *generators, *context, *releaser;
+    Py_ssize_t reentries, blocks, empty_blocks;
+    char abandoned, untidy;
 } Record;
 
 typedef struct {
@@ -46,7 +47,7 @@ static struct {
 } probes[SCHEDULERS];
 
 static PyObject *modules, *identify, *find_probe, *acquired, *ready_acquired, *ready_none;
-static PyObject *s_enter, *s_aenter, *s_exit, *s_aexit, *s_release, *s_tidy;
+static PyObject *s_enter, *s_aenter, *s_exit, *s_aexit, *s_acquire, *s_release, *s_tidy;
 PyObject *s_result;
 static Whereabouts cached_at;
 static Caller *cached_caller;
@@ -150,11 +151,33 @@ PyMethodDef gate_functions[] = {
 
 #define DERIVES(object, base) (Py_TYPE(object)->tp_base == &base) /* directly; that is quicker */
 
-static Handle *open_handle(Gate *gate, Record **record, Page **page) {
+/* A level is a block's, or it is taken by hand. */
+typedef struct {
+    bool is_block;
+    PyObject *frame; /* the one that has the block, or None */
+} Level;
+
+static const Level BY_HAND = {false, Py_None};
+
+static PyObject *current_frame(void) {
+    PyObject *frame = (PyObject *)PyEval_GetFrame();
+    return frame ? frame : Py_None;
+}
+
+static bool is_generator(PyObject *frame) {
+    if (!PyFrame_Check(frame)) return false;
+    PyCodeObject *code = PyFrame_GetCode((PyFrameObject *)frame);
+    bool found = code->co_flags & (CO_GENERATOR | CO_ASYNC_GENERATOR);
+    Py_DECREF(code);
+    return found;
+}
+
+static Handle *unpack(Gate *gate, Record **record, Page **page) {
     Handle *handle = (Handle *)gate->handle;
-    if (!handle || !DERIVES(handle, HandleType) || handle->closed) return NULL;
+    if (!handle || !DERIVES(handle, HandleType)) return NULL;
     *record = (Record *)handle->record;
     if (!*record || !DERIVES(*record, RecordType)) return NULL;
+    if (!(*record)->generators || !PyList_CheckExact((*record)->generators)) return NULL;
     *page = (Page *)(*record)->lock;
     return *page && DERIVES(*page, PageType) ? handle : NULL;
 }
@@ -165,77 +188,124 @@ static Caller *owner_through(Handle *handle, Caller *caller) {
 }
 
 static Handle *entrance(Gate *gate, Record **record, Page **page) {
-    Handle *handle = open_handle(gate, record, page);
-    return handle && handle->may_wait && !(*record)->unwinding ? handle : NULL;
+    Handle *handle = unpack(gate, record, page);
+    return handle && !handle->closed && handle->may_wait ? handle : NULL;
 }
 
 static bool has_lines(Record *record) {
     return !record->lines || !PyDict_Check(record->lines) || PyDict_GET_SIZE(record->lines);
 }
 
-static int enter_as(Gate *gate, Caller *caller, bool woken) {
+/* A weak reference to a thread's context, or None. One context always gives the same. */
+static PyObject *context_of(Caller *caller) {
+    PyObject *context = caller->is_thread ? PyThreadState_Get()->context : NULL;
+    return context ? PyWeakref_NewRef(context, NULL) : Py_NewRef(Py_None);
+}
+
+static int keep_generators(Record *record, Py_ssize_t most) {
+    if (PyList_GET_SIZE(record->generators) <= most) return 0;
+    return PyList_SetSlice(record->generators, most, PY_SSIZE_T_MAX, NULL);
+}
+
+static int open_block(Record *record, PyObject *frame, PyObject *context) {
+    if (is_generator(frame) && PyList_Append(record->generators, frame) < 0) return -1;
+    if (!record->blocks++) Py_XSETREF(record->context, Py_NewRef(context));
+    return 0;
+}
+
+static int enter_in(PyObject *context, Gate *gate, Caller *caller, Level level, bool woken) {
     Record *record;
     Page *page;
     Handle *handle = entrance(gate, &record, &page);
     if (!handle) return 0;
     Caller *owner = owner_through(handle, caller);
     if (page_holder(page) == (PyObject *)caller && owner == caller) {
-        record->extra++;
+        if (record->releaser != Py_None || (record->blocks && record->context != context)) return 0;
+        if (level.is_block && open_block(record, level.frame, context) < 0) return -1;
+        record->reentries++;
         return 1;
     }
     if (has_lines(record) || !owner->held) return 0;
     if (woken ? !page_take_woken(page, (PyObject *)owner, owner->thread_id)
               : !page_take(page, 0, 0, (PyObject *)owner, owner->thread_id))
         return 0;
-    if (PySet_Add(owner->held, (PyObject *)record) == 0) return 1;
+    record->reentries = record->blocks = record->abandoned = 0;
+    if (record->releaser != Py_None) Py_XSETREF(record->releaser, Py_NewRef(Py_None));
+    if (PySet_Add(owner->held, (PyObject *)record) == 0 && keep_generators(record, 0) == 0 &&
+        (!level.is_block || open_block(record, level.frame, context) == 0))
+        return 1;
     page_give(page, 0);
     return -1;
 }
 
-static int enter_fast(Gate *gate, bool needs_task) {
-    Caller *caller = find_caller();
-    if (!caller) return -1;
-    int done = needs_task && caller->task == Py_None ? 0 : enter_as(gate, caller, false);
-    Py_DECREF(caller);
+static int enter_as(Gate *gate, Caller *caller, Level level, bool woken) {
+    PyObject *context = context_of(caller); /* first, because this can run the collector */
+    if (!context) return -1;
+    int done = enter_in(context, gate, caller, level, woken);
+    Py_DECREF(context);
     return done;
 }
 
-static int call_method(void *self, PyObject *name, PyObject *stolen) {
-    PyObject *result = PyErr_Occurred() ? NULL : PyObject_CallMethodObjArgs(self, name, stolen, NULL);
-    Py_XDECREF(stolen);
+static int call_method(void *self, PyObject *name, PyObject *first, PyObject *second) {
+    PyObject *result = PyObject_CallMethodObjArgs(self, name, first, second, NULL);
     Py_XDECREF(result);
     return result ? 1 : -1;
 }
 
-static int exit_as(Gate *gate, Caller *caller) {
-    Record *record;
-    Page *page;
-    Handle *handle = open_handle(gate, &record, &page);
-    if (!handle) return 0;
-    Caller *owner = owner_through(handle, caller);
-    if (page_holder(page) != (PyObject *)owner || !owner->held) return 0;
-    if (record->unwinding) {
-        PyObject *handled = PyErr_GetHandledException();
-        Py_XDECREF(handled);
-        if (handled) return 0;
-    }
-    if (record->extra) {
-        record->extra--;
+static int drop_level(Record *record, Page *page, Caller *owner) {
+    if (record->reentries) {
+        record->reentries--;
         return 1;
     }
-    bool waiters = page_give(page, 0);
     Py_INCREF(record);
+    Py_INCREF(owner);
+    bool waiters = page_give(page, record->abandoned ? ABANDONED : 0);
+    record->abandoned = false;
     int done = PySet_Discard(owner->held, (PyObject *)record) < 0 ? -1 : 1;
     if (done > 0 && waiters && page_hand_over(page) < 0) done = -1;
-    if (done > 0 && record->untidy) done = call_method(record, s_tidy, NULL);
+    if (done > 0 && record->untidy) done = call_method(record, s_tidy, NULL, NULL);
+    Py_DECREF(owner);
     Py_DECREF(record);
     return done;
 }
 
-static int exit_fast(Gate *gate) {
+/* It need not ask who is calling: while a block is open, every exit belongs to its owner. */
+static int exit_block(Gate *gate, PyObject *frame) {
+    Record *record;
+    Page *page;
+    if (!frame && unpack(gate, &record, &page) && PyList_GET_SIZE(record->generators))
+        frame = current_frame(); /* first, because this can run the collector */
+    Handle *handle = unpack(gate, &record, &page);
+    if (!handle || !record->blocks || record->empty_blocks) return 0;
+    Caller *owner = (Caller *)page_holder(page);
+    if (!owner || !PyObject_TypeCheck(owner, &CallerType) || !owner->held || owner->ended) return 0;
+    for (Py_ssize_t i = PyList_GET_SIZE(record->generators); i--;)
+        if (PyList_GET_ITEM(record->generators, i) == frame) {
+            if (PySequence_DelItem(record->generators, i) < 0) return -1;
+            break;
+        }
+    record->blocks--;
+    int done = drop_level(record, page, owner);
+    /* An exit stack enters and exits in two frames. Freeing one can run Python code. */
+    if (done > 0 && unpack(gate, &record, &page) && keep_generators(record, record->blocks) < 0)
+        return -1;
+    return done;
+}
+
+static int release_as(Gate *gate, Caller *caller) {
+    Record *record;
+    Page *page;
+    Handle *handle = unpack(gate, &record, &page);
+    if (!handle || handle->closed || record->blocks > record->reentries) return 0;
+    Caller *owner = owner_through(handle, caller);
+    if (page_holder(page) != (PyObject *)owner || !owner->held) return 0;
+    return drop_level(record, page, owner);
+}
+
+static int release_fast(Gate *gate) {
     Caller *caller = find_caller();
     if (caller) {
-        int done = exit_as(gate, caller);
+        int done = release_as(gate, caller);
         Py_DECREF(caller);
         return done;
     }
@@ -243,32 +313,38 @@ static int exit_fast(Gate *gate) {
     PyObject *type, *value, *traceback;
     PyErr_Fetch(&type, &value, &traceback);
     if ((caller = find_caller())) {
-        if (exit_as(gate, caller) == 0) call_method(gate, s_release, NULL);
+        if (release_as(gate, caller) == 0) call_method(gate, s_release, NULL, NULL);
         Py_DECREF(caller);
     }
     PyErr_Restore(type, value, traceback);
     return -1;
 }
 
-static PyObject *finish(int done, PyObject *result, Gate *gate, PyObject *slow, PyObject *error) {
+/* The result of the fast path if that is done, else of the slow one. */
+static PyObject *finish(int done, PyObject *result, Gate *gate, PyObject *slow, PyObject *first,
+                        PyObject *second) {
     if (done) return done > 0 ? Py_NewRef(result) : NULL;
-    return PyObject_CallMethodObjArgs((PyObject *)gate, slow, error, NULL);
+    return PyObject_CallMethodObjArgs((PyObject *)gate, slow, first, second, NULL);
 }
 
 /* A short wait ends here, having built no object. A longer one passes its place on to Python. */
-static PyObject *enter_contended(Gate *gate, UNUSED Caller *caller) {
+static PyObject *enter_contended(Gate *gate, UNUSED Caller *caller, Level level) {
+    PyObject *slow = level.is_block ? s_enter : s_acquire;
 #ifdef __linux__
     Record *record;
     Page *page;
     Place place = {0};
-    if (gate->timeout == Py_None && entrance(gate, &record, &page) && !has_lines(record)) {
+    bool is_green = !caller->is_thread && caller->task == Py_None; /* it must yield, not park */
+    if (gate->timeout == Py_None && !is_green && entrance(gate, &record, &page) &&
+        !has_lines(record)) {
         Py_INCREF(page);
         int done = 0;
         /* A signal may have come without ending the sleep. After the take it would be too late. */
         if (page_wait_briefly(page, &place))
-            done = PyErr_CheckSignals() < 0 ? -1 : enter_as(gate, caller, true);
+            done = PyErr_CheckSignals() < 0 ? -1 : enter_as(gate, caller, level, true);
         PyObject *since = done ? NULL : PyLong_FromUnsignedLongLong(place.since);
-        PyObject *result = done || since ? finish(done, acquired, gate, s_enter, since) : NULL;
+        PyObject *result =
+            done || since ? finish(done, acquired, gate, slow, level.frame, since) : NULL;
         PyObject *type, *value, *traceback;
         PyErr_Fetch(&type, &value, &traceback);
         if (place.since && page_leave(page, &place) < 0) Py_CLEAR(result);
@@ -278,45 +354,66 @@ static PyObject *enter_contended(Gate *gate, UNUSED Caller *caller) {
         return result;
     }
 #endif
-    return finish(0, acquired, gate, s_enter, NULL);
+    return finish(0, acquired, gate, slow, level.frame, NULL);
 }
 
-static PyObject *Gate_enter(Gate *self, UNUSED PyObject *none) {
+static PyObject *enter_blocking(Gate *gate, Level level) {
     Caller *caller = find_caller();
     if (!caller) return NULL;
-    int done = enter_as(self, caller, false);
-    PyObject *result = done ? finish(done, acquired, NULL, NULL, NULL) : enter_contended(self, caller);
+    int done = enter_as(gate, caller, level, false);
+    PyObject *result = done ? finish(done, acquired, NULL, NULL, NULL, NULL)
+                            : enter_contended(gate, caller, level);
     Py_DECREF(caller);
     return result;
 }
 
-static PyObject *Gate_aenter(Gate *self, UNUSED PyObject *none) {
-    int done = enter_fast(self, true);
-    return finish(done, ready_acquired, self, s_aenter, NULL);
+static PyObject *Gate_enter(Gate *self, UNUSED PyObject *none) {
+    return enter_blocking(self, (Level){true, current_frame()});
 }
 
-/* A gate of several mutexes has no handle. Its exit can be repeated, and is after a Ctrl-C. */
-static PyObject *leave(Gate *self, PyObject *done, PyObject *slow, PyObject *error) {
-    if (self->handle) return finish(exit_fast(self), done, self, slow, error);
-    PyObject *result = finish(0, done, self, slow, error), *type, *value, *traceback;
-    if (!result && !PyErr_ExceptionMatches(PyExc_Exception)) {
+static PyObject *Gate_acquire(Gate *self, UNUSED PyObject *none) {
+    return enter_blocking(self, BY_HAND);
+}
+
+static PyObject *Gate_aenter(Gate *self, UNUSED PyObject *none) {
+    Level level = {true, current_frame()};
+    Caller *caller = find_caller();
+    if (!caller) return NULL;
+    int done = caller->task == Py_None ? 0 : enter_as(self, caller, level, false);
+    Py_DECREF(caller);
+    return finish(done, ready_acquired, self, s_aenter, level.frame, NULL);
+}
+
+/* A gate of several mutexes has no handle. Its exit can be repeated, and is after a Ctrl-C.
+ * A `frame` of NULL stands for the current one. */
+static PyObject *leave(Gate *self, PyObject *left, PyObject *slow, PyObject *frame, PyObject *error) {
+    int done = exit_block(self, frame);
+    if (!done && !frame) frame = current_frame();
+    PyObject *result = finish(done, left, self, slow, frame, error), *type, *value, *traceback;
+    if (!self->handle && !result && !PyErr_ExceptionMatches(PyExc_Exception)) {
         PyErr_Fetch(&type, &value, &traceback);
-        call_method(self, s_exit, Py_NewRef(error));
+        call_method(self, s_exit, frame, error);
         PyErr_Restore(type, value, traceback);
     }
     return result;
 }
 
 static PyObject *Gate_exit(Gate *self, PyObject *const *args, Py_ssize_t count) {
-    return leave(self, Py_None, s_exit, count > 1 ? args[1] : Py_None);
+    return leave(self, Py_None, s_exit, NULL, count > 1 ? args[1] : Py_None);
+}
+
+static PyObject *Gate_exit_from(Gate *self, PyObject *args) {
+    PyObject *frame, *error;
+    if (!PyArg_ParseTuple(args, "OO", &frame, &error)) return NULL;
+    return leave(self, Py_None, s_exit, frame, error);
 }
 
 static PyObject *Gate_aexit(Gate *self, PyObject *const *args, Py_ssize_t count) {
-    return leave(self, ready_none, s_aexit, count > 1 ? args[1] : Py_None);
+    return leave(self, ready_none, s_aexit, NULL, count > 1 ? args[1] : Py_None);
 }
 
 static PyObject *Gate_release(Gate *self, UNUSED PyObject *none) {
-    return finish(exit_fast(self), Py_None, self, s_release, NULL);
+    return finish(release_fast(self), Py_None, self, s_release, NULL, NULL);
 }
 
 static PyMethodDef Gate_methods[] = {
@@ -324,15 +421,18 @@ static PyMethodDef Gate_methods[] = {
     METHOD("__exit__", Gate_exit, METH_FASTCALL),
     METHOD("__aenter__", Gate_aenter, METH_NOARGS),
     METHOD("__aexit__", Gate_aexit, METH_FASTCALL),
+    METHOD("_exit_from", Gate_exit_from, METH_VARARGS),
+    METHOD("_acquire", Gate_acquire, METH_NOARGS),
     {"release", (PyCFunction)Gate_release, METH_NOARGS,
      "release($self, /)\n--\n\nGive up one level of ownership. Never waits for another owner."},
     {0},
 };
 
 int gate_setup(void) {
-    PyObject **names[] = {&s_enter, &s_aenter, &s_exit, &s_aexit, &s_release, &s_tidy, &s_result};
-    const char *texts[] = {"_enter_slow",   "_aenter_slow", "_exit_slow", "_aexit_slow",
-                           "_release_slow", "tidy",         "result"};
+    PyObject **names[] = {&s_enter,   &s_aenter,  &s_exit, &s_aexit,
+                          &s_acquire, &s_release, &s_tidy, &s_result};
+    const char *texts[] = {"_enter_slow",   "_aenter_slow",  "_exit_slow", "_aexit_slow",
+                           "_acquire_slow", "_release_slow", "tidy",       "result"};
     for (size_t i = 0; i < Py_ARRAY_LENGTH(names); i++)
         if (!(*names[i] = PyUnicode_InternFromString(texts[i]))) return -1;
     return 0;
@@ -367,18 +467,17 @@ PyTypeObject ReadyType = {
     .tp_iternext = (iternextfunc)Ready_next,
 };
 
-/* --- The four base classes. Each has two object fields for the garbage collector. --- */
+/* --- The four base classes. Each begins with `count` object fields, for the collector. --- */
 
+#define FIELDS(self) ((PyObject **)((PyObject *)(self) + 1))
 #define MEMBER(T, kind, field) {#field, kind, offsetof(T, field), 0, NULL}
-#define BASE_CLASS(T, first, second, methods, ...)                                 \
+#define BASE_CLASS(T, count, methods, ...)                                         \
     static int T##_traverse(T *self, visitproc visit, void *arg) {                 \
-        Py_VISIT(self->first);                                                     \
-        Py_VISIT(self->second);                                                    \
+        for (int i = 0; i < count; i++) Py_VISIT(FIELDS(self)[i]);                 \
         return 0;                                                                  \
     }                                                                              \
     static int T##_clear(T *self) {                                                \
-        Py_CLEAR(self->first);                                                     \
-        Py_CLEAR(self->second);                                                    \
+        for (int i = 0; i < count; i++) Py_CLEAR(FIELDS(self)[i]);                 \
         return 0;                                                                  \
     }                                                                              \
     static void T##_dealloc(T *self) {                                             \
@@ -400,14 +499,16 @@ PyTypeObject ReadyType = {
         .tp_methods = methods,                                                     \
     }
 
-BASE_CLASS(Caller, held, task, NULL, MEMBER(Caller, T_OBJECT_EX, held),
-           MEMBER(Caller, T_OBJECT_EX, task), MEMBER(Caller, T_ULONGLONG, thread_id));
-BASE_CLASS(Record, lock, lines, NULL, MEMBER(Record, T_OBJECT_EX, lock),
-           MEMBER(Record, T_OBJECT_EX, lines), MEMBER(Record, T_PYSSIZET, extra),
-           MEMBER(Record, T_PYSSIZET, unwinding), MEMBER(Record, T_BOOL, untidy));
-BASE_CLASS(Handle, record, fixed_owner, NULL, MEMBER(Handle, T_OBJECT_EX, record),
+BASE_CLASS(Caller, 2, NULL, MEMBER(Caller, T_OBJECT_EX, held), MEMBER(Caller, T_OBJECT_EX, task),
+           MEMBER(Caller, T_ULONGLONG, thread_id), MEMBER(Caller, T_BOOL, is_thread),
+           MEMBER(Caller, T_BOOL, ended));
+BASE_CLASS(Record, 5, NULL, MEMBER(Record, T_OBJECT_EX, lock), MEMBER(Record, T_OBJECT_EX, lines),
+           MEMBER(Record, T_OBJECT_EX, generators), MEMBER(Record, T_OBJECT_EX, context),
+           MEMBER(Record, T_OBJECT_EX, releaser), MEMBER(Record, T_PYSSIZET, reentries),
+           MEMBER(Record, T_PYSSIZET, blocks), MEMBER(Record, T_PYSSIZET, empty_blocks),
+           MEMBER(Record, T_BOOL, abandoned), MEMBER(Record, T_BOOL, untidy));
+BASE_CLASS(Handle, 2, NULL, MEMBER(Handle, T_OBJECT_EX, record),
            MEMBER(Handle, T_OBJECT_EX, fixed_owner), MEMBER(Handle, T_BOOL, closed),
            MEMBER(Handle, T_BOOL, may_wait));
-BASE_CLASS(Gate, handle, timeout, Gate_methods,
-           {"_handle", T_OBJECT_EX, offsetof(Gate, handle), 0, NULL},
+BASE_CLASS(Gate, 2, Gate_methods, {"_handle", T_OBJECT_EX, offsetof(Gate, handle), 0, NULL},
            {"_timeout", T_OBJECT_EX, offsetof(Gate, timeout), 0, NULL});
