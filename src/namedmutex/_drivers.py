@@ -1,8 +1,8 @@
 """The blocking and the async driver of a wait, and the repair that may follow it.
 
 Each has a single `try` that lasts until its `return`. So whenever Ctrl-C or cancellation strikes,
-the caller either is told that it owns the mutex, or does not own it. The loops say `while True`
-because Python 3.13.0 lets Ctrl-C out of a `try` at the test of any other `while`.
+the caller either is told that it owns the mutex, or does not own it. Loops say `while True` or
+have a function of their own, because from Python 3.13 on, Ctrl-C can leave a `try` at any other.
 """
 
 from __future__ import annotations
@@ -37,16 +37,7 @@ def run(wait: Wait, outcome: Outcome[T], mutex_of: MutexOf) -> T:
     sleeper = _sleeping.for_blocking_code()
     wait.start(sleeper)
     try:
-        while True:
-            if (nap := wait.poll()) is None:
-                break
-            if not nap or sleeper.woken:
-                continue
-            if len(wait.claims) > 1 or not wait.tickets or not wait.tickets[0].park(nap):
-                sleeper.sleep(wait.tickets, nap)
-            elif (claim := wait.claims[0]).result is ACQUIRED:
-                claim.ticket = None  # it has left. Every microsecond here delays the next in line.
-                break
+        _block_until_done(wait, sleeper)
         won = wait.finish()
         for pending in _repairs(won, mutex_of):
             if isinstance(pending, Coroutine):
@@ -56,6 +47,17 @@ def run(wait: Wait, outcome: Outcome[T], mutex_of: MutexOf) -> T:
     except BaseException:
         wait.undo()
         raise
+
+
+def _block_until_done(wait: Wait, sleeper: _sleeping.BlockingSleeper) -> None:
+    while (nap := wait.poll()) is not None:
+        if not nap or sleeper.woken:
+            continue
+        if len(wait.claims) > 1 or not wait.tickets or not wait.tickets[0].park(nap):
+            sleeper.sleep(wait.tickets, nap)
+        elif (claim := wait.claims[0]).result is ACQUIRED:
+            claim.ticket = None  # it has left. Every microsecond here delays the next in line.
+            return
 
 
 async def run_async(wait: Wait, outcome: Outcome[T], mutex_of: MutexOf) -> T:

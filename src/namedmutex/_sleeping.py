@@ -134,7 +134,8 @@ class _AsyncioSleeper(TaskSleeper):
 
     def wake(self) -> None:
         self.woken = True
-        if sys.modules["asyncio"]._get_running_loop() is self.loop:
+        # Under gevent, what passes for another thread sees this thread's loop as its own.
+        if sys.modules["asyncio"]._get_running_loop() is self.loop and not _green.is_patched():
             self._resume()
         else:
             with suppress(RuntimeError):  # the loop is closed

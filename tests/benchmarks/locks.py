@@ -5,10 +5,8 @@ A forked process calls `for_child` on it, and the result excludes the parent's.
 
 import asyncio
 import fcntl
-import logging
 import multiprocessing
 import os
-import threading
 
 import fasteners
 import filelock
@@ -18,7 +16,7 @@ import posix_ipc
 from namedmutex import NamedMutex
 
 OURS = "namedmutex"
-TIMED, ONCE_ABANDONED = "with a timeout", "after a thread abandoned it"
+TIMED = "with a timeout"
 fork = multiprocessing.get_context("fork")
 
 
@@ -55,21 +53,9 @@ def semaphore(path):
     return lock
 
 
-def once_abandoned(path):
-    mutex = NamedMutex(f"{path}.abandoned")
-    owner = threading.Thread(target=mutex.sync.acquire)
-    owner.start()
-    owner.join()
-    logging.disable()
-    with mutex:
-        logging.disable(logging.NOTSET)
-    return mutex
-
-
 MAKERS = {
     OURS: NamedMutex,
     TIMED: lambda path: NamedMutex(path).hold(60),
-    ONCE_ABANDONED: once_abandoned,
     "multiprocessing.Lock": lambda path: fork.Lock(),
     "multiprocessing.Lock in to_thread": lambda path: ThroughThread(fork.Lock()),
     "asyncio.Lock": lambda path: asyncio.Lock(),

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from . import cli, measures, server
-from .locks import BLOCKING, FILE_LOCKS, ONCE_ABANDONED, OURS, TIMED
+from .locks import BLOCKING, FILE_LOCKS, OURS, TIMED
 
 
 class Row(NamedTuple):
@@ -27,7 +27,7 @@ GROWTH = ["10,000", "1,000"]
 ASYNC_TARGET = 2.0 if sys.version_info < (3, 12) else 0.9
 
 ROWS = [
-    Row("`with m`, free", measures.free, [*BLOCKING, ONCE_ABANDONED], LOCK, 1.0, samples=5),
+    Row("`with m`, free", measures.free, BLOCKING, LOCK, 1.0, samples=5),
     Row(
         "`async with m`, free",
         measures.free_async,
