@@ -1,5 +1,6 @@
 """An awaitable mutex that tasks, threads and processes share by name."""
 
+import sys as _sys
 import typing as _typing
 
 from . import _lazy
@@ -20,6 +21,12 @@ from ._gates import Hold, SyncMutex
 from ._mutex import NamedMutex
 from ._results import Owner, WaitResult
 from ._sharing import inherit
+
+# After the imports: loading the C core turns the GIL on, unless it is forced off.
+if not getattr(_sys, "_is_gil_enabled", lambda: True)():
+    raise ImportError(
+        "namedmutex needs the GIL, and it is off. Start Python with PYTHON_GIL=1 or -X gil=1."
+    )
 
 if _typing.TYPE_CHECKING:
     from ._instance import InstanceGuard, single_instance
