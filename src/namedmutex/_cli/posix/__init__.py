@@ -14,21 +14,20 @@ from __future__ import annotations
 import os
 import signal
 import sys
-import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from typing import NoReturn, Self
 
 from ..._backends.posix.pinning import pinned
-from ..._backends.posix.system import has_extras
 from ..._backends.seam import RemoteLock
 from ..._mutex import NamedMutex
 from .. import exits
 from ..command import CHECK_EVERY, CannotExecute, Command, Killed
 from . import guard
 from .descendants import Descendants
-from .guard import FROM_KEYBOARD, TO_GROUP
+from .guard import TO_GROUP
+from .inbox import Inbox, is_in_foreground, open_inbox
 from .launch import arguments_of
 
 SUPERUSER = "user:0"
@@ -57,15 +56,7 @@ def program_of(command: Command) -> str:
 
 def is_watched() -> bool:
     """Whether stderr is a terminal, and this is no background job of it."""
-    return os.isatty(2) and _is_in_foreground(2) is not False
-
-
-def _is_in_foreground(fd: int) -> bool | None:
-    """`None` if this is not our controlling terminal."""
-    try:
-        return os.tcgetpgrp(fd) == os.getpgrp()
-    except OSError:
-        return None
+    return os.isatty(2) and is_in_foreground(2) is not False
 
 
 class Supervisor:
@@ -144,7 +135,8 @@ class Supervisor:
                     report = line
                 elif line:
                     descendants.include(int(line))
-                interrupted = self._relay(pid, command, too_early)
+                with closing(open_inbox({*self._signals, *_ABOUT_THE_GUARD})) as inbox:
+                    interrupted = self._relay(inbox, pid, command, too_early)
             finally:
                 self._orders = None
                 os.close(orders)  # to a guard that still runs, this is the order to kill
@@ -154,11 +146,13 @@ class Supervisor:
                     descendants.kill()
         return self._conclude(report, interrupted)
 
-    def _relay(self, pid: int, command: Command, too_early: set[signal.Signals]) -> bool:
+    def _relay(
+        self, inbox: Inbox, pid: int, command: Command, too_early: set[signal.Signals]
+    ) -> bool:
         """Pass signals on until the guard ends. Return whether one of them was a Ctrl-C."""
         interrupted = False
         while not os.waitpid(pid, os.WNOHANG)[0]:
-            number, to_group = _next_signal({*self._signals, *_ABOUT_THE_GUARD}, command)
+            number, to_group = inbox.take(None if command.check is None else CHECK_EVERY)
             if number == signal.SIGCONT:
                 os.kill(pid, number)  # it may have been stopped just as it left our group
             elif number in self._signals:
@@ -167,7 +161,7 @@ class Supervisor:
                 too_early -= {number}
             if command.check is not None:
                 command.check()
-        return interrupted or signal.SIGINT in signal.sigpending()
+        return interrupted or inbox.has(signal.SIGINT)
 
     def _forward(self, order: int) -> None:
         if self._orders is not None:
@@ -183,32 +177,6 @@ class Supervisor:
         if interrupted and code == -signal.SIGINT:
             self._fatal = signal.SIGINT  # a shell leaves its loop only if we die of Ctrl-C too
         raise Killed(exits.SIGNALLED - code)
-
-
-def _next_signal(wanted: set[signal.Signals], command: Command) -> tuple[int, bool]:
-    """The next signal, or 0 if it is time for a check; and whether our whole group got it."""
-    if sys.platform == "linux" and has_extras():
-        if command.check is None:
-            info = signal.sigwaitinfo(wanted)
-        elif (maybe := signal.sigtimedwait(wanted, CHECK_EVERY)) is None:
-            return 0, False
-        else:
-            info = maybe
-        # The kernel speaks for the terminal. It tells only the session's leader of a hang-up.
-        is_hang_up = info.si_signo == signal.SIGHUP and os.getsid(0) == os.getpid()
-        return (
-            info.si_signo,
-            info.si_code > 0 and info.si_signo != signal.SIGALRM and not is_hang_up,
-        )
-    return _next_signal_without_sender(wanted, command)
-
-
-def _next_signal_without_sender(wanted: set[signal.Signals], command: Command) -> tuple[int, bool]:
-    if command.check is not None and not wanted & signal.sigpending():
-        time.sleep(CHECK_EVERY / 10)
-        return 0, False
-    number = signal.sigwait(wanted)
-    return number, number in FROM_KEYBOARD and any(map(_is_in_foreground, (0, 1, 2)))
 
 
 def _die_of(number: int) -> NoReturn:
