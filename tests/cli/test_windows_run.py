@@ -1,5 +1,6 @@
-"""What is particular to `run` on Windows."""
+"""What is particular to the command line on Windows."""
 
+import os
 import subprocess
 
 import pytest
@@ -12,21 +13,22 @@ from .launching import SLEEP, is_gone, python
 pytestmark = pytest.mark.backends("windows")
 
 
-@pytest.mark.parametrize("status", [259, 70_000, 0x80004005])
+@pytest.mark.parametrize("status", [259, 70_000, 0x80004005, 0xFFFFFFFF])
 def test_a_status_keeps_all_its_bits(cli, m, name, status):
     code = f"import ctypes; ctypes.windll.kernel32.ExitProcess(ctypes.c_uint({status}))"
     assert cli("run", name, *python(code)).returncode == status
     assert probe(m) is WaitResult.ACQUIRED
 
 
-def test_a_crash_ends_the_commands_children_and_abandons_the_mutex(cli, m, name):
+@pytest.mark.parametrize("status", [0xC0000005, 0xE0434352, 0xE06D7363], ids=["C", ".NET", "C++"])
+def test_a_crash_ends_the_commands_children_and_abandons_the_mutex(cli, m, name, status):
     code = f"""import ctypes, subprocess, sys
 child = subprocess.Popen({python(SLEEP)!r}); sys.stdin.read()
-ctypes.windll.kernel32.ExitProcess(ctypes.c_uint(0xC0000005))"""
+ctypes.windll.kernel32.ExitProcess(ctypes.c_uint({status}))"""
     wrapper = cli.start("run", name, *python(code))
     child = cli.announced(wrapper)
     wrapper.stdin.close()
-    assert wrapper.wait(PATIENCE) == 0xC0000005
+    assert wrapper.wait(PATIENCE) == status
     assert is_gone(child)
     assert probe(m) is WaitResult.ABANDONED
 
@@ -53,3 +55,11 @@ threading.Thread(target=press).start(); start()"""
     done = cli.finish(wrapper)
     assert (done.returncode, done.stderr) == (5, "")
     assert probe(m) is WaitResult.ACQUIRED
+
+
+def test_a_reader_that_has_gone_ends_the_output_quietly(cli, m):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "wb") as closed_pipe:
+        done = cli("list", stdout=closed_pipe)
+    assert (done.returncode, done.stderr) == (141, "")

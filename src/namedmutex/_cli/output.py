@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import re
 import sys
 from contextlib import suppress
@@ -15,10 +16,16 @@ _PASSWORDS = r"(?is)(://[^:/@]*:)(?:.*(?=@)|.*(?=\.\.\.'))|(password=)[^&\s]*"
 
 def write(stream: TextIO | None, text: str) -> None:
     """Write at once, and escape what the stream's encoding lacks."""
-    if stream is not None:
-        encoding = stream.encoding or "ascii"
+    if stream is None:
+        return
+    encoding = stream.encoding or "ascii"
+    try:
         stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
         stream.flush()
+    except OSError as error:
+        if sys.platform == "win32" and error.errno == errno.EINVAL:  # its word for a closed pipe
+            raise BrokenPipeError(errno.EPIPE, error.strerror) from error
+        raise
 
 
 def say(*lines: str) -> None:

@@ -24,7 +24,9 @@ LOCAL_MEANS_THIS_USER = False
 _CREATE_SUSPENDED = 0x4
 _KILL_ON_JOB_CLOSE = 0x2000
 _ACCOUNTING, _EXTENDED_LIMITS = 1, 9  # classes of job information
-_ERROR_STATUS = 0xC0000000  # an NTSTATUS of this severity: a crash, or an unhandled Ctrl-C
+# A process that dies of an exception, or of Ctrl-C, has its code as the status. The system's start
+# with 0xC, and those of runtimes such as .NET and C++ with 0xE. 0xF is a plain `exit(-1)`.
+_CRASH_DIGITS = (0xC, 0xE)
 _GRACE = 1.0  # seconds for what a killed command leaves running, which got Ctrl-C as well
 
 
@@ -176,7 +178,7 @@ class Supervisor:
                     process.wait(None if command.check is None else CHECK_EVERY)
                 check()
             status = ctypes.c_int32(process.returncode).value  # what sys.exit can pass on
-            if process.returncode & 0xF0000000 == _ERROR_STATUS:
+            if process.returncode >> 28 in _CRASH_DIGITS:
                 job.wait_until_empty(_GRACE)
                 raise Killed(status)
         except BaseException:
