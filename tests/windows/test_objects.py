@@ -156,6 +156,17 @@ def test_the_instances_name_is_kept_in_a_format_that_never_changes(monkeypatch, 
     assert name == "Global\\namedmutex.instance.e400c30bc0c57b7de30c6b3cb756c382"
 
 
+def test_a_packaged_python_leaves_it_to_another_program_to_make_the_directory(
+    monkeypatch, tmp_path
+):
+    directory = tmp_path / "a & b" / "instances"
+    monkeypatch.setattr(instance, "directory", lambda: str(directory))
+    monkeypatch.setattr(instance, "_is_packaged", lambda: True)
+    monkeypatch.setattr(os, "mkdir", lambda *_: None)  # no other program would see its work
+    instance.instance_request("packaged")
+    assert len(list(directory.iterdir())) == 1
+
+
 def test_the_instances_name_can_be_read_during_a_racers_rename(monkeypatch, tmp_path):
     monkeypatch.setattr(instance, "directory", lambda: str(tmp_path))
     name = instance.instance_request("racing").name

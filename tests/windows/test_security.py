@@ -144,6 +144,23 @@ def test_synchronize_is_enough_to_wait_and_for_nothing_else(foreign, make, peer)
     copy.close()
 
 
+@pytest.mark.parametrize("granted", [Access.SYNCHRONIZE, Access.SYNCHRONIZE | Access.DELETE, ALL])
+def test_the_widest_duplicate_has_what_the_descriptor_grants(foreign, granted):
+    m = foreign(f"(A;;{int(granted):#x};;;WD)")
+    narrow = m.duplicate(access=Access.SYNCHRONIZE)
+    for source in (m, narrow):
+        widest = source.duplicate(access=Access.MAXIMUM_ALLOWED)
+        assert widest.access == granted
+        widest.close()
+    narrow.close()
+
+
+def test_the_widest_duplicate_is_refused_if_the_descriptor_grants_nothing(foreign):
+    m = foreign("(D;;GA;;;WD)")
+    with raises(AccessDeniedError, 5, "no access"):
+        m.duplicate(access=Access.MAXIMUM_ALLOWED)
+
+
 def test_a_deny_entry_keeps_out(foreign, make):
     foreign("(D;;GA;;;WD)(A;;GA;;;WD)")
     for how in (NamedMutex, NamedMutex.open, NamedMutex.create):

@@ -40,7 +40,7 @@ if sys.platform == "win32":
 kernel32 = load("kernel32", use_last_error=True)
 advapi32 = load("advapi32", use_last_error=True)
 _kernelbase = load("kernelbase")
-_ntdll = load("ntdll")
+ntdll = load("ntdll")
 
 
 def declare(library: Any, name: str, result: Any, *arguments: Any) -> Any:
@@ -127,6 +127,7 @@ CompareObjectHandles = declare(_kernelbase, "CompareObjectHandles", BOOL, HANDLE
 
 OpenProcess = declare(kernel32, "OpenProcess", Owned, DWORD, BOOL, DWORD)
 OpenThread = declare(kernel32, "OpenThread", Owned, DWORD, BOOL, DWORD)
+GetCurrentPackageFullName = declare(kernel32, "GetCurrentPackageFullName", DWORD, POINTER, POINTER)
 ProcessIdToSessionId = declare(kernel32, "ProcessIdToSessionId", BOOL, DWORD, POINTER)
 
 OpenProcessToken = declare(advapi32, "OpenProcessToken", BOOL, HANDLE, DWORD, POINTER)
@@ -142,11 +143,11 @@ GetKernelObjectSecurity = declare(
 SetKernelObjectSecurity = declare(advapi32, "SetKernelObjectSecurity", BOOL, HANDLE, DWORD, POINTER)
 
 _QUERY = (NTSTATUS, HANDLE, DWORD, POINTER, DWORD, POINTER)
-NtQueryObject = declare(_ntdll, "NtQueryObject", *_QUERY)
-NtQueryMutant = declare(_ntdll, "NtQueryMutant", *_QUERY)
-NtOpenDirectoryObject = declare(_ntdll, "NtOpenDirectoryObject", NTSTATUS, POINTER, DWORD, POINTER)
+NtQueryObject = declare(ntdll, "NtQueryObject", *_QUERY)
+NtQueryMutant = declare(ntdll, "NtQueryMutant", *_QUERY)
+NtOpenDirectoryObject = declare(ntdll, "NtOpenDirectoryObject", NTSTATUS, POINTER, DWORD, POINTER)
 NtQueryDirectoryObject = declare(
-    _ntdll, "NtQueryDirectoryObject", NTSTATUS, HANDLE, POINTER, DWORD, BOOL, BOOL, POINTER, POINTER
+    ntdll, "NtQueryDirectoryObject", NTSTATUS, HANDLE, POINTER, DWORD, BOOL, BOOL, POINTER, POINTER
 )
 
 _CLASSES: dict[int, type[MutexError]] = {
@@ -165,7 +166,10 @@ def error(action: str, code: int | None = None) -> MutexError:
 
 
 def duplicate(handle: c_void_p, access: int, inheritable: bool = False) -> Owned:
-    """Rights that `handle` lacks are checked against the object's descriptor."""
+    """Rights that `handle` lacks are checked against the object's descriptor.
+
+    Windows ignores MAXIMUM_ALLOWED here.
+    """
     twin = Owned()
     DuplicateHandle(THIS_PROCESS, handle, THIS_PROCESS, ctypes.byref(twin), access, inheritable, 0)
     return twin

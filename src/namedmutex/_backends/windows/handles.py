@@ -5,7 +5,8 @@ from __future__ import annotations
 import operator
 import os
 from _thread import get_native_id
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from ctypes import byref, c_void_p
 from functools import partial
 from typing import Any
@@ -147,8 +148,32 @@ def _lock_for(
     return lock
 
 
+@contextmanager
+def _in_its_namespace(handle: c_void_p, request: Request) -> Iterator[None]:
+    """Enter a mutex's private namespace, where its companions are, if that can still be done."""
+    with ExitStack() as stack:
+        if request.bounds is not None and request.name is not None:
+            with suppress(MutexError):  # the link then warns that it has no companions
+                stack.enter_context(namespaces.entered(request.bounds))
+            namesake = api.OpenMutexW(MAXIMUM_ALLOWED, False, request.name.text)
+            is_missing = not namesake and api.last_error() == 2
+            if is_missing or (namesake and not api.CompareObjectHandles(namesake, handle)):
+                stack.close()  # it is a later namespace with the same boundary
+            namesake.close()
+        yield
+
+
+def _allowed(handle: api.Owned) -> int:
+    """What the descriptor grants to this thread. Each right is tried from a handle with none."""
+    bare = api.duplicate(handle, 0)
+    rights = [1 << bit for bit in range(ALL.bit_length()) if ALL >> bit & 1]
+    granted = [right for right in rights if api.duplicate(bare, right)]
+    return sum(granted)
+
+
 def adopt(number: int, proof: str, request: Request) -> KernelHandle:
-    return _process.exclusively(_adopt, number, proof, request)
+    with _in_its_namespace(c_void_p(number), request):
+        return _process.exclusively(_adopt, number, proof, request)
 
 
 def _adopt(number: int, proof: str, request: Request) -> KernelHandle:
@@ -194,7 +219,12 @@ class KernelHandle:
             raise api.error(f"change the handle of {self.lock.label}")
 
     def duplicate(self, access: int, inheritable: bool) -> KernelHandle:
-        return _process.exclusively(self._duplicate, access, inheritable)
+        if access & MAXIMUM_ALLOWED:
+            if not (allowed := _allowed(self._open())):
+                raise refusal(self.lock.label, "this user", access, 0)
+            access = access & ALL | allowed
+        with _in_its_namespace(self._open(), self._request):
+            return _process.exclusively(self._duplicate, access, inheritable)
 
     def _duplicate(self, access: int, inheritable: bool) -> KernelHandle:
         old = self.lock

@@ -19,6 +19,7 @@ from ..seam import Request
 from . import api, security
 
 _LOCAL_APP_DATA = 0x801C  # CSIDL_LOCAL_APPDATA | CSIDL_FLAG_CREATE
+_NO_PACKAGE = 15700  # APPMODEL_ERROR_NO_PACKAGE
 _GENERIC_READ, _SHARE_ALL, _OPEN_EXISTING = 0x80000000, 7, 3
 
 
@@ -68,8 +69,30 @@ def _read(path: str) -> bytes:
     return content.raw[: size.value]
 
 
+def _is_packaged() -> bool:
+    """Whether this is a packaged app, as the Microsoft Store's Python is."""
+    return bool(api.GetCurrentPackageFullName(ctypes.byref(api.DWORD()), None) != _NO_PACKAGE)
+
+
+def _make_directory(path: str) -> None:
+    """Make it where every Python sees it.
+
+    A directory that a packaged app makes in AppData is private to its package, with all that is
+    put in it. One that was made from outside is shared, and cmd.exe runs outside.
+    """
+    if not os.path.isdir(path) and _is_packaged():
+        import subprocess
+
+        env = {**os.environ, "NAMEDMUTEX_NEW": path}  # so that cmd.exe takes it as plain text
+        with suppress(OSError):
+            subprocess.run(
+                'mkdir "%NAMEDMUTEX_NEW%"', shell=True, env=env, input=b"", capture_output=True
+            )
+    os.makedirs(path, exist_ok=True)
+
+
 def _publish(path: str) -> None:
-    os.makedirs(os.path.dirname(path), exist_ok=True)
+    _make_directory(os.path.dirname(path))
     draft = f"{path}.{os.urandom(8).hex()}"
     try:
         with open(draft, "xb") as file:

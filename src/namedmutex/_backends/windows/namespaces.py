@@ -1,4 +1,8 @@
-"""Private namespaces. Written from Microsoft's documentation, and not yet run: Wine has none."""
+"""Private namespaces. Written from Microsoft's documentation, and not yet run: Wine has none.
+
+The kernel knows a namespace by its boundary alone, and the alias is only this process's word for
+it. Adding the alias to the boundary would part us from native programs and from earlier releases.
+"""
 
 from __future__ import annotations
 
@@ -15,8 +19,6 @@ from ..seam import Bounds
 from . import api, security
 from .api import BOOL, DWORD, HANDLE, POINTER, TEXT
 
-_DESTROY = 0x1  # PRIVATE_NAMESPACE_FLAG_DESTROY
-
 # A process can have an alias open only once, so its users here share one handle.
 _handles: dict[Bounds, int] = {}
 _users: dict[Bounds, set[object]] = {}
@@ -30,6 +32,8 @@ def _functions() -> SimpleNamespace:
             create=declare("CreatePrivateNamespaceW", HANDLE, POINTER, POINTER, TEXT),
             open=declare("OpenPrivateNamespaceW", HANDLE, POINTER, TEXT),
             close=declare("ClosePrivateNamespace", ctypes.c_bool, HANDLE, DWORD),
+            # What PRIVATE_NAMESPACE_FLAG_DESTROY does, but the handle and the alias stay.
+            withdraw=api.declare(api.ntdll, "NtDeletePrivateNamespace", api.NTSTATUS, HANDLE),
             new_boundary=declare("CreateBoundaryDescriptorW", POINTER, TEXT, DWORD),
             add_sid=declare("AddSIDToBoundaryDescriptor", BOOL, POINTER, POINTER),
             delete_boundary=declare("DeleteBoundaryDescriptor", None, POINTER),
@@ -46,8 +50,8 @@ def _connect(bounds: Bounds, create: bool, descriptor: Descriptor | None) -> int
     if not boundary:
         raise api.error(action)
     try:
-        # This may move the boundary.
-        if not all(native.add_sid(ctypes.byref(boundary), security.pack_sid(s)) for s in sids):
+        add = partial(native.add_sid, ctypes.byref(boundary))  # which may move the boundary
+        if not all(map(add, map(security.pack_sid, sids))):
             raise api.error(action)
         if create:  # a namespace has a directory's rights, not a mutex's
             packed = security.pack_for_users(security.resolve(descriptor))
@@ -58,6 +62,12 @@ def _connect(bounds: Bounds, create: bool, descriptor: Descriptor | None) -> int
             return int(handle)
         if not create and api.last_error() in (2, 3):
             raise MutexNotFoundError(f"No namespace {bounds.alias!r} has this boundary.")
+        if create and api.last_error() == api.ERROR_ALREADY_EXISTS:
+            raise MutexError(
+                f"Could not {action}: one with this boundary exists, under this alias or another. "
+                "Open it, or give the boundary another name.",
+                api.ERROR_ALREADY_EXISTS,
+            )
         raise api.error(action)
     finally:
         native.delete_boundary(boundary)
@@ -78,9 +88,11 @@ def open_namespace(
         users = _users.get(bounds, set())
         if user in users:
             users.remove(user)
-            if create or not users:
+            if create:  # no other process can open it now, but those who have it go on
+                _functions().withdraw(_handles[bounds])
+            if not users:
                 del _users[bounds]
-                _functions().close(_handles.pop(bounds), _DESTROY if create else 0)
+                _functions().close(_handles.pop(bounds), 0)
 
     _process.exclusively(join)
     return partial(_process.exclusively, leave)
