@@ -1,5 +1,8 @@
 """Ctrl-C at any moment: real signals, thousands of them, against a contended mutex."""
 
+import subprocess
+import sys
+
 import pytest
 
 from namedmutex import WaitResult
@@ -9,9 +12,36 @@ from .helpers import on_posix, table_of
 
 pytestmark = on_posix
 
+_INTERRUPT_A_PLAIN_LOCK = """
+import random, signal, threading
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+lock, delays = threading.Lock(), random.Random(0)
+
+def until_interrupted():
+    signal.setitimer(signal.ITIMER_REAL, delays.uniform(1e-6, 1e-4))
+    while True:
+        with lock:
+            pass
+
+for _ in range(1500):
+    try:
+        until_interrupted()
+    except KeyboardInterrupt:
+        if lock.locked():
+            break
+print(lock.locked())
+"""
+
+
+@pytest.fixture(scope="module")
+def python_skips_exit():
+    """Whether Ctrl-C can strike between `__enter__` and its block, as it can on Python 3.14."""
+    answer = subprocess.check_output([sys.executable, "-c", _INTERRUPT_A_PLAIN_LOCK], text=True)
+    return {"True": True, "False": False}[answer.strip()]
+
 
 @pytest.mark.parametrize("gate", ["m", "m.sync", "m.hold(30)", "hold_any([m])", "hold_all([n, m])"])
-def test_an_interrupted_with_never_keeps_the_mutex(m, peer, gate):
+def test_an_interrupted_with_never_keeps_the_mutex(m, peer, gate, python_skips_exit):
     rival, victim = peer(), peer()
     rival.begin("""
         import time
@@ -21,7 +51,7 @@ def test_an_interrupted_with_never_keeps_the_mutex(m, peer, gate):
                 time.sleep(0.0001)
     """)
     victim(f"""
-        import asyncio, random, signal
+        import asyncio, random, signal, traceback
         from tests.support import waiting
         signal.signal(signal.SIGALRM, signal.default_int_handler)
         n = NamedMutex(name + ".other")
@@ -34,13 +64,19 @@ def test_an_interrupted_with_never_keeps_the_mutex(m, peer, gate):
                     with gate:
                         os.getpid()
 
+        def is_at_a_with(frame, line):
+            code = until_interrupted.__code__
+            return frame.f_code is code and line - code.co_firstlineno in (3, 4)
+
         async def main():
             for _ in range(1500):
                 try:
                     until_interrupted()
-                except KeyboardInterrupt:
-                    pass
-                assert not m.owned() and not n.owned() and not waiting(m)
+                except KeyboardInterrupt as error:
+                    *_, place = traceback.walk_tb(error.__traceback__)
+                    if {python_skips_exit} and is_at_a_with(*place) and m.owned():
+                        gate.__exit__(None, None, None)  # which Python left out
+                assert not m.owned() and not n.owned() and not waiting(m), repr(place)
 
         asyncio.run(main())
         os.mkdir(os.environ["NAMEDMUTEX_DIR"] + "/done")

@@ -61,7 +61,8 @@ def test_repeating_every_path_leaves_counts_and_memory_flat(m, make, name, peer,
         gc.collect()
         return (
             [sys.getrefcount(each) for each in watched],
-            sys.getrefcount(None),
+            # Later it is immortal, and its count drifts with modules built for older versions.
+            sys.getrefcount(None) if sys.version_info < (3, 12) else 0,
             sys.getallocatedblocks(),
         )
 

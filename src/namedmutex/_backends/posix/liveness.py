@@ -93,9 +93,10 @@ def _boot_clock_is_shifted() -> bool:
     """Inside a time namespace, /proc shows other start times than outside."""
     try:
         with open("/proc/self/timens_offsets", "rb") as offsets:
-            return any(field.strip(b"0") for line in offsets for field in line.split()[1:])
+            lines = offsets.readlines()
     except OSError:
         return False
+    return any(field.strip(b"0") for line in lines for field in line.split()[1:])
 
 
 def _inspect(pid: int) -> int | None:
