@@ -83,10 +83,10 @@ def _make_directory(path: str) -> None:
     if not os.path.isdir(path) and _is_packaged():
         import subprocess
 
-        env = {**os.environ, "NAMEDMUTEX_NEW": path}  # so that cmd.exe takes it as plain text
+        env = {**os.environ, "NEW_DIRECTORY": path}  # so that cmd.exe takes it as plain text
         with suppress(OSError):
             subprocess.run(
-                'mkdir "%NAMEDMUTEX_NEW%"', shell=True, env=env, input=b"", capture_output=True
+                'mkdir "%NEW_DIRECTORY%"', shell=True, env=env, input=b"", capture_output=True
             )
     os.makedirs(path, exist_ok=True)
 
