@@ -32,13 +32,16 @@ def mappings(directory):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc/self/maps")
-def test_an_object_costs_one_descriptor_and_one_mapping_however_many_handles(make, directory):
+def test_an_object_costs_one_descriptor_and_two_mappings_however_many_handles(
+    backend, make, directory
+):
     before = descriptors()
     handles = [make(f"object {i % 10}") for i in range(50)]
     for handle in handles:
         with handle:
             pass
-    assert (descriptors() - before, mappings(directory)) == (10, 10)
+    each = 2 if backend.id == "linux" else 1  # the portable path has no anchor
+    assert (descriptors() - before, mappings(directory)) == (10, 10 * each)
     for handle in handles:
         handle.close()
     assert (descriptors() - before, mappings(directory)) == (0, 0)

@@ -249,6 +249,21 @@ def test_a_deleted_file_is_logged_once_with_the_remedy(m, make, caplog, noticed_
     assert "RemoveIPC" in record.getMessage()
 
 
+@pytest.mark.parametrize("way", ["with m: pass", "probe(m)", "asyncio.run(enter())", "exit"])
+def test_a_deleted_file_is_logged_by_a_process_that_only_goes_on(m, peer, tmp_path, way):
+    log = tmp_path / "log"
+    with log.open("w") as errors:
+        user = peer(stderr=errors)
+    user("import asyncio, time\nasync def enter():\n    async with m: pass")
+    user("with m: pass")
+    os.unlink(path_of(m))
+    if way != "exit":
+        user(f"time.sleep(1)\n{way}")  # the promise is about time
+        assert "RemoveIPC" in log.read_text()
+    assert user.finish() == 0
+    assert log.read_text().count("RemoveIPC") == 1
+
+
 def test_closing_a_deleted_object_leaves_its_successor_alone(m, make):
     os.unlink(path_of(m))
     make()

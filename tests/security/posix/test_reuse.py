@@ -1,6 +1,7 @@
 """In a sticky directory, a granted user who closes last can't remove the creator's file."""
 
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -61,7 +62,9 @@ def test_a_file_that_is_more_open_is_refused(user, old, new, cause):
     before = path.read_bytes()
     with raises(AccessDeniedError, 5, f"{path.name} is left over from user {SERVICE}.*{cause}"):
         user(CRON)(start(new))
-    assert path.read_bytes() == before[:12] + bytes(4) + before[16:], "only its kind says: dead"
+    marked = bytearray(before)
+    marked[12:16], marked[120:128] = bytes(4), (1).to_bytes(8, sys.byteorder)
+    assert path.read_bytes() == marked, "it is only marked as dead and condemned"
 
 
 def test_a_creator_that_loses_the_lock_to_an_onlooker_does_not_join_the_dead_mutex(user):

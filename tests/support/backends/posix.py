@@ -13,8 +13,9 @@ IDS = {"linux": ["linux", "portable"], "win32": []}.get(sys.platform, ["portable
 
 @pytest.fixture
 def directory(monkeypatch):
-    """An empty stand-in for the machine's default directory."""
-    path = tempfile.mkdtemp(prefix="nm-", dir="/dev/shm" if os.path.isdir("/dev/shm") else None)
+    """An empty stand-in for the machine's default directory, in TEST_DIRECTORY if that is set."""
+    default = "/dev/shm" if sys.platform == "linux" else None
+    path = tempfile.mkdtemp(prefix="nm-", dir=os.environ.get("TEST_DIRECTORY", default))
     os.chmod(path, 0o1777)
     monkeypatch.setenv("NAMEDMUTEX_DIR", path)
     yield Path(path)

@@ -18,6 +18,9 @@ ON_DISK: int
 def now() -> int:
     """The clock of the page's time stamps, in nanoseconds."""
 
+def leak(thing: object, /) -> None:
+    """Keep an object from ever being finalized, also at exit."""
+
 def take_lease(fd: int, offset: int, /) -> None:
     """Lock one byte for as long as the open file description lives. Linux only."""
 
@@ -31,7 +34,7 @@ def setting(variable: str, /) -> str:
 
 def bell_address(number: int, /) -> bytes: ...
 def open_bell(number: int, /) -> File:
-    """Return a non-blocking Unix datagram socket that is bound to that address."""
+    """Return a non-blocking Unix datagram socket that is bound to that address; for 0, to none."""
 
 def remove_bell(number: int, /) -> None:
     """Remove the socket's file, if it has one."""
@@ -46,6 +49,20 @@ class File:
     def __new__(cls, fd: int, path: str | None = None, /) -> File: ...
     @property
     def fd(self) -> int: ...
+    @property
+    def closed(self) -> bool:
+        """Whether `close` was called. A descriptor that others closed is just not `intact`."""
+    close_at_fork: bool
+    def anchor(self) -> None:
+        """Map it until `close`. On Linux that keeps its flock, even if the descriptor is lost."""
+
+    def is_on_overlay(self) -> bool: ...
+    def condemn(self) -> int:
+        """With the exclusive lock won: keep processes that lost their descriptor from taking it.
+
+        Return the owner's token if it may be such a process, else 0.
+        """
+
     def key(self) -> tuple[int, int]:
         """The device and the inode."""
 
@@ -67,11 +84,19 @@ class File:
 class Page:
     """Methods raise `BufferError` if the page is not mapped, as in a freshly forked child."""
 
+    file: File
+    lease_file: File | None  # holds the lease where a mapping can't; goes with the mapping
     token: int  # 0 while not mapped; set once for each mapping
     @property
     def holder(self) -> object | None: ...
     def map(self, fd: int, for_lease: bool, /) -> bool:
-        """Map the page. Return whether forked children will not get the mapping."""
+        """Map the page. Return whether the mapping may hold a lease."""
+
+    def in_doubt(self) -> bool:
+        """Whether the file must be checked before the mutex can be taken."""
+
+    def trust(self, trusted: bool, /) -> None:
+        """End the doubt for a second, or begin it."""
 
     def unmap(self, force: bool, /) -> bool:
         """Unmap, unless it is held and `force` is false. Return whether it did."""

@@ -10,6 +10,7 @@ import _thread
 import os
 import selectors
 import sys
+import time
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
@@ -27,7 +28,7 @@ _all: weakref.WeakSet[Doorbell] = weakref.WeakSet()
 
 def of_this_thread(extras: bool) -> Doorbell:
     bell: Doorbell | None = getattr(_local, "bell", None)
-    if bell is None or bell.closed or bell.extras != extras:
+    if bell is None or not bell.is_open() or bell.extras != extras:
         bell = _local.bell = Doorbell(extras)
     return bell
 
@@ -39,6 +40,8 @@ class Doorbell:
         self.extras = extras
         self.number = int.from_bytes(os.urandom(8)) & ~ON_DISK | 2 | (0 if extras else ON_DISK)
         self.listener: object = None
+        # The latest socket. It shows whether the descriptors were closed behind our back.
+        self._witness = _core.open_bell(0)
         self._selector: selectors.BaseSelector = unpatched(selectors, "DefaultSelector")()
         self._pid = os.getpid()
         self._socket: _core.File | None = None
@@ -47,11 +50,19 @@ class Doorbell:
         self.closed = False
         _all.add(self)
 
+    def is_open(self) -> bool:
+        if not self.closed and not self._witness.intact():
+            self.close()
+        return not self.closed
+
     def fileno(self) -> int:
         return self._selector.fileno()  # type: ignore[attr-defined, no-any-return, unused-ignore]
 
     def dispatch(self, timeout: float = 0) -> None:
         if not timeout and not self._watched and self._drain():
+            return
+        if not self.is_open():
+            time.sleep(min(timeout, 0.001))
             return
         for key, _ in self._selector.select(timeout):
             if key.data:
@@ -69,7 +80,7 @@ class Doorbell:
             if self.number & ON_DISK:
                 os.chmod(_core.bell_address(self.number), 0o666)
             self._register(socket, 0)
-            self._socket = socket
+            self._socket = self._witness = socket
 
     def remove(self, key: int) -> None:
         self._wakers.pop(key, None)
@@ -106,7 +117,7 @@ class Doorbell:
 
     def _drain(self) -> bool:
         """Return whether there was a ring."""
-        if (socket := self._socket) is None:
+        if not self.is_open() or (socket := self._socket) is None:
             return False
         for count in range(_BACKLOG):
             try:
@@ -123,25 +134,25 @@ class Doorbell:
         if watch := self._watched.pop(token, None):
             for key in list(watch[1]):
                 self._wake(key)
-            self._discard(watch[0])
+            self._unregister(watch[0])
+            watch[0].close()
 
     def _register(self, file: _core.File, token: int) -> None:
         if file.fd in self._selector.get_map():  # left by a Ctrl-C; its file has closed itself
             self._selector.unregister(file.fd)
         self._selector.register(file.fd, selectors.EVENT_READ, token)
 
-    def _discard(self, file: _core.File) -> None:
+    def _unregister(self, file: _core.File) -> None:
         # A forked child shares the kernel's side of the selector, and must leave it alone.
-        if not self.closed:
+        if self.is_open():
             self._selector.unregister(file.fd)
-        file.close()
 
     def _unbind(self) -> None:
         if self._pid == os.getpid():
             _core.remove_bell(self.number)
         socket, self._socket = self._socket, None
         if socket is not None:
-            self._discard(socket)
+            self._unregister(socket)
 
     def close(self) -> None:
         if not self.closed:
@@ -149,12 +160,22 @@ class Doorbell:
             self._wakers.clear()
             self._watched.clear()
             self._unbind()
-            with suppress(OSError):
-                self._selector.close()
+            if self._witness.intact():
+                with suppress(OSError):
+                    self._selector.close()
+            else:  # it would close a number that may now be someone else's
+                _core.leak(self._selector)
+            self._witness.close()
 
-    def __del__(self, finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
+    def __del__(
+        self,
+        finalizing: Callable[[], bool] = sys.is_finalizing,
+        leak: Callable[[object], None] = _core.leak,
+    ) -> None:
         if not finalizing():
             self.close()
+        elif not self.closed and not self._witness.intact():
+            leak(self._selector)
 
 
 @in_forked_child

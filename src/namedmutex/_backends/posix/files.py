@@ -3,6 +3,9 @@
 A descriptor with a shared `flock` is a handle, so the kernel counts handles for us, through
 fork, exec and SIGKILL. Whoever wins the exclusive lock knows that no handle is left. Only then
 is the file unlinked, and everyone checks, once it has a lock, that the name is still the file's.
+
+A daemon may close its descriptors behind our back. `File.anchor` keeps the lock through that where
+it can. Elsewhere the page is condemned before the unlink, and stays if it has a living owner.
 """
 
 from __future__ import annotations
@@ -20,7 +23,7 @@ from typing import TypeVar
 
 from ... import _process
 from ..._errors import AccessDeniedError, InvalidHandleError, MutexError
-from . import _core, layout
+from . import _core, layout, liveness
 from .system import has_extras, user_label
 
 T = TypeVar("T")
@@ -139,6 +142,9 @@ def join(file: _core.File, path: str) -> bool:
     if try_lock(file.fd, fcntl.LOCK_EX):
         if not is_linked(file.fd, path):
             raise Busy
+        if (owner := file.condemn()) and liveness.owns_without_descriptor(owner, file):
+            lock(file, path, fcntl.LOCK_SH)
+            return True
         file.sweep()
         try:
             os.unlink(path)
@@ -148,6 +154,23 @@ def join(file: _core.File, path: str) -> bool:
         return False
     lock(file, path, fcntl.LOCK_SH)
     return True
+
+
+def rejoin(path: str, key: tuple[int, int], identity: bytes) -> _core.File | None:
+    """Replace a lost handle. Return `None` if the path no longer leads to that object."""
+    if (file := open_file(path)) is None:
+        return None
+    try:
+        if file.key() == key:
+            lock(file, path, fcntl.LOCK_SH)
+            page = os.pread(file.fd, layout.SIZE, 0)
+            if page[layout.IDENTITY] == identity and layout.read_header(page, path).kind:
+                return file
+    except BaseException:
+        file.close()
+        raise
+    file.close()
+    return None
 
 
 def _mark_dead(file: _core.File) -> None:

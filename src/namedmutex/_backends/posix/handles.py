@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import atexit
 import fcntl
 import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 from ... import _process
 from ..._access import Descriptor
+from ..._errors import InvalidHandleError
 from ..seam import Request
 from . import _core, layout, revision, security, waiters
 from .lock import PageLock
@@ -32,7 +35,17 @@ def key_of(status: os.stat_result) -> Key:
 def in_use(key: Key) -> PageLock | None:
     """This process's lock for the file, if it has a handle of it."""
     lock = _locks.get(key)
-    return lock if lock is not None and lock.file.intact() else None
+    if lock is not None and not lock.file.closed:
+        with suppress(InvalidHandleError):
+            lock.open_file()
+            return lock
+    return None
+
+
+def recover_all() -> None:
+    """Replace the descriptors that were closed behind our back, so that none looks unused."""
+    for key in list(_locks):
+        in_use(key)
 
 
 def lock_for(key: Key, file: _core.File, path: str | None, identity: bytes, label: str) -> PageLock:
@@ -41,7 +54,9 @@ def lock_for(key: Key, file: _core.File, path: str | None, identity: bytes, labe
     if lock is None or lock.identity != identity:
         forget_former(key)
         return PageLock(file, path, identity, label)
-    lock.file = file
+    lock.use_file(file)
+    if lock.token:
+        lock.swap_if(layout.HANDLELESS, lock.token, 0)
     return lock
 
 
@@ -55,7 +70,13 @@ def check_path(path: str, key: Key | None) -> None:
     """Notice when a name no longer leads to the object that this process has under it."""
     lock = _by_path.get(path)
     if lock is not None and (key is None or lock is not _locks.get(key)):
-        lock.check_file()
+        lock.report_if_deleted()
+
+
+@atexit.register
+def _report_deleted_files() -> None:
+    for lock in list(_by_path.values()):
+        lock.report_if_deleted()
 
 
 def is_ours(number: int, key: Key) -> bool:
@@ -81,6 +102,7 @@ class FileHandle:
         self.lock = lock
         self.access = access
         self.created = created
+        lock.use_file(lock.file)
         _locks[key] = lock
         if lock.path is not None:
             _by_path[lock.path] = lock
@@ -120,9 +142,7 @@ class FileHandle:
         _private.discard(self._key)
 
     def _file(self) -> _core.File:
-        if not self.lock.file.intact():
-            raise self.lock.closed_error()
-        return self.lock.file
+        return self.lock.open_file()
 
     def get_security(self) -> Descriptor:
         fd = self._file().fd
@@ -154,17 +174,24 @@ class FileHandle:
 
     def export(self) -> tuple[int, str]:
         _private.discard(self._key)
+        if self._heirloom is not None and not self._heirloom.intact():
+            self._file()
+            self.inheritable = False
+            self.inheritable = True
         return (self._heirloom or self._file()).fd, self.lock.identity.hex()
 
     def close(self) -> None:
         lock = self.lock
         if self._heirloom is not None:
             self.inheritable = False
+        if lock.handles == 1:
+            lock.report_if_deleted()
         lock.handles -= self._counted
         self._counted = False
         if lock.handles:
             return
-        lock.check_file()
+        if lock.holder is not None:  # or it would pass for an owner that lost its descriptor
+            lock.store(layout.HANDLELESS, lock.token)
         if lock.token and lock.path is None:  # a named object's last closer sees to this
             waiters.sweep(lock.read(layout.SLOTS, layout.SIZE - layout.SLOTS))
         # An owner keeps its mapping, and so its lease, for as long as the object may live on.
@@ -206,4 +233,6 @@ def _retire(key: Key, lock: PageLock, destroyed: bool) -> None:
 @_process.in_forked_child
 def _forget_the_parents_ownership() -> None:
     for key, lock in list(_locks.items()):
+        if not lock.token:  # under qemu-user the parent's mapping is here, and keeps its lease
+            lock.unmap(True)
         _retire(key, lock, True)

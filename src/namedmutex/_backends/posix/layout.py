@@ -32,11 +32,13 @@ KIND = 12
 
 _HEADER = struct.Struct("=8sII16sH")  # magic, version, kind, random id, bytes in the name
 IDENTITY = slice(16, 32)
+HANDLELESS = 56  # the token of an owner that has closed its last handle
 WORD = 64
 NOTE_TOKEN, NOTE_THREAD, NOTE_SINCE = 72, 80, 88  # hints about the owner with that token
 SERIAL = 96  # counts the leases taken
 DESCRIPTOR_GENERATION = 104  # its lowest bit selects one of the two descriptors
 DESCRIPTOR_WRITER = 112  # the token of the process that is changing the descriptor, or 0
+CONDEMNED = 120  # set by whoever finds no handle; cleared by whoever has one
 NAME, NAME_SIZE = 128, 640
 DESCRIPTORS, DESCRIPTOR_SIZE = 768, 560
 SLOTS = 2048

@@ -5,21 +5,23 @@ from __future__ import annotations
 import errno
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from ... import _process
-from ..._errors import InvalidHandleError, log
+from ..._errors import AccessDeniedError, InvalidHandleError, MutexError, log
 from ..._results import ABANDONED as WAS_ABANDONED
 from ..._results import ACQUIRED, Owner
 from ..seam import Claim
-from . import _core, layout, liveness
+from . import _core, files, layout, liveness
 from .layout import ABANDONED, TOKEN, WAITERS, WORD
 from .system import has_extras, translate
 from .waiters import PageTicket
 
 _REOPEN = os.O_RDWR | os.O_NONBLOCK | os.O_NOCTTY
 _OUT_OF_RESOURCES = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+_PATIENCE = 5.0
 _DELETED = (
     "The file of %s (%s) was deleted while in use, so processes that open the name now get "
     "another mutex. Restart all that use it. To prevent this, set RemoveIPC=no in logind.conf, "
@@ -30,7 +32,6 @@ _DELETED = (
 class PageLock(_core.Page):
     __slots__ = (
         "extras",
-        "file",
         "handles",
         "identity",
         "label",
@@ -63,8 +64,7 @@ class PageLock(_core.Page):
         """The same for a caller that is inside `exclusively`."""
         if self.token:
             return self.token
-        if not self.file.intact():
-            raise self.closed_error()
+        self.open_file()
         self.tickets.clear()
         try:
             # A mapping keeps its open file description alive, with that description's locks.
@@ -72,7 +72,7 @@ class PageLock(_core.Page):
             own = self._reopen()
             try:
                 if self.map((own or self.file).fd, self.extras and own is not None) and own:
-                    self.lease(own.fd)
+                    self._lease(own)
             finally:
                 if own is not None:
                     own.close()
@@ -98,27 +98,113 @@ class PageLock(_core.Page):
             return None
         return file if file.key() == self.file.key() else None
 
-    def lease(self, fd: int) -> None:
-        for _ in range(64):
-            serial = self.load(layout.SERIAL)
-            token = liveness.leased_token(serial)
-            # Taking a dead owner's token would bring it back to life.
-            if self.swap_if(layout.SERIAL, serial, serial + 1) and self.load(WORD) & TOKEN != token:
-                try:
-                    _core.take_lease(fd, liveness.lease_offset(token))
-                except OSError:
-                    continue
+    def _lease(self, mapped: _core.File) -> None:
+        """Set a leased token, if a lease can be had that others will see.
+
+        A signal handler may attach at any point in here. Then its mapping and its token count.
+        """
+        if liveness.mapping_holds_lease(self.file):
+            if not (token := self._take_lease(mapped, False)):
+                return
+            mapped.close()
+            if _core.lease_is_held(self.file.fd, liveness.lease_offset(token)) or self.token:
                 self.token = token
                 return
+            liveness.lost_a_lease.add(self.file.key()[0])
+        if (kept := self._open_lease_file()) and (token := self._take_lease(kept, True)):
+            # Others would take our mapping for that of a dead owner that had our pid.
+            word = self.load(WORD)
+            while word & liveness.LEASED and liveness.is_our_place(word) and not self.token:
+                self.swap_if(WORD, word, word & WAITERS | ABANDONED)
+                word = self.load(WORD)
+            if not self.token:
+                self.lease_file, self.token = kept, token
+
+    def _open_lease_file(self) -> _core.File | None:
+        if (file := self._reopen()) is not None:
+            file.close_at_fork = True
+        return file
+
+    def _take_lease(self, file: _core.File, by_descriptor: bool) -> int:
+        """Return its token, or 0."""
+        for _ in range(64):
+            serial = self.load(layout.SERIAL)
+            token = liveness.leased_token(serial, by_descriptor)
+            # Taking a dead owner's token would bring it back to life.
+            if self.swap_if(layout.SERIAL, serial, serial + 1) and self.load(WORD) & TOKEN != token:
+                with suppress(OSError):
+                    _core.take_lease(file.fd, liveness.lease_offset(token))
+                    return token
+        return 0
+
+    # --- Keeping the file
 
     def closed_error(self) -> InvalidHandleError:
         return InvalidHandleError(f"The handle of {self.label} is closed.")
 
+    def use_file(self, file: _core.File) -> None:
+        """Make a joined file this process's handle."""
+        if self.extras and self.path is not None:
+            try:
+                file.anchor()
+            except OSError as error:
+                raise translate(error, f"map {self.label}") from error
+        self.file = file
+
+    def open_file(self) -> _core.File:
+        """The file, opened again if its descriptor was closed behind our back."""
+        if not self.file.intact():
+            self._recover()
+        return self.file
+
     def check_file(self) -> None:
+        """Mend or report what has happened to the file. Then the mutex may be taken again."""
+        if self.path is not None:
+            if not self.file.intact() or (self.lease_file and not self.lease_file.intact()):
+                self._recover()
+            self.report_if_deleted()
+        self.trust(True)
+
+    def report_if_deleted(self) -> None:
         """Say so, once, if a cleaner has deleted the file."""
-        if self.path is not None and not self.was_deleted and self.file.is_deleted():
+        is_published = self.path is not None and self.handles
+        if is_published and not self.was_deleted and self.file.is_deleted():
             self.was_deleted = True
             _process.unguarded(partial(log, "error", _DELETED, self.label, self.path))
+
+    def _recover(self) -> None:
+        try:
+            files.patiently(self._replace_lost_files, _PATIENCE, lambda: f"removing {self.label}")
+        except MutexError:
+            raise
+        except OSError as error:
+            raise translate(error, f"reopen {self.label}") from error
+
+    def _replace_lost_files(self) -> None:
+        if self.file.closed:
+            raise self.closed_error()
+        if not self.file.intact():
+            if self.path is None:
+                raise self._lost_error("it has no name to open it by")
+            self.trust(False)
+            try:
+                file = files.rejoin(self.path, self.file.key(), self.identity)
+            except (AccessDeniedError, PermissionError):
+                raise self._lost_error("this user may not open its file") from None
+            if file is None:
+                raise self._lost_error("its file has been removed since")
+            self.use_file(file)
+        is_lost = self.token and self.lease_file and not self.lease_file.intact()
+        if is_lost and (kept := self._open_lease_file()):
+            with suppress(BlockingIOError):  # a copy of the lost descriptor still holds it
+                _core.take_lease(kept.fd, liveness.lease_offset(self.token))
+                self.lease_file = kept
+
+    def _lost_error(self, reason: str) -> InvalidHandleError:
+        return InvalidHandleError(
+            f"Other code closed the file descriptor of {self.label}, and {reason}. "
+            "In a daemon, create the mutex after closing descriptors."
+        )
 
     # --- Taking
 
@@ -151,10 +237,16 @@ class PageLock(_core.Page):
             # Comparing with the word that was judged is what lets only one take over.
             if self.seize(word, word | flags, claim.holder, claim.thread_id, claim, result):
                 return True
+            if self.in_doubt():
+                self.check_file()
         return False
 
     def _is_alive(self, token: int) -> bool:
-        return token == self.token or liveness.is_alive(token, self.file)
+        if token == self.token:
+            return True
+        if self.path is None and not self.file.intact():  # lost for good, so no lease shows
+            return liveness.process_is_alive(token)
+        return liveness.is_alive(token, self.open_file())
 
     def _is_reserved(self, own_slot: int) -> bool:
         for _ in range(layout.SIZE // layout.SLOT.size):

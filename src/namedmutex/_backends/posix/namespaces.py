@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 from ... import _process
 from ..._access import ALL, MAXIMUM_ALLOWED, Descriptor, Entry
-from ..._errors import AccessDeniedError, MutexError, MutexNotFoundError
+from ..._errors import AccessDeniedError, InvalidHandleError, MutexError, MutexNotFoundError
 from ..._names import label
 from ..seam import Bounds
 from . import _core, accounts, files, layout, paths, permissions, security
@@ -68,6 +68,11 @@ def directory_of(bounds: Bounds, former: str | None) -> Iterator[str]:
     """Where the namespace's mutexes are. `former` is where a pickled handle's was."""
     for space in list(_spaces):
         if space.bounds == bounds and former in (None, f"{space.path}/{_OBJECTS}"):
+            if not space.objects.intact():
+                raise InvalidHandleError(
+                    f"Other code closed the file descriptors of the {_what(bounds)}. In a daemon, "
+                    "open it after closing descriptors."
+                )
             yield f"{space.path}/{_OBJECTS}"
             return
     if former is None:

@@ -44,25 +44,12 @@ def _set_lease(fd: int, kind: int, start: int, length: int) -> None:
         fcntl.fcntl(fd, fcntl.F_OFD_SETLK, request)
 
 
-def _pin(lock: PageLock, stack: ExitStack) -> int | None:
-    route = f"/proc/self/fd/{lock.file.fd}"
+def _pin(lock: PageLock, stack: ExitStack) -> int:
+    route = f"/proc/self/fd/{lock.open_file().fd}"
     with open(route, "rb", buffering=0) as file:
         fd = fcntl.fcntl(file, fcntl.F_DUPFD_CLOEXEC, _FIRST_SPARE)
     stack.callback(os.close, fd)
     fcntl.flock(fd, fcntl.LOCK_SH | fcntl.LOCK_NB)
     stack.callback(unpin, fd)
-
-    # A lease is a write lock, which can't be shared. So take it anew, and turn it into a read lock.
-    lock.unmap(True)
-    try:
-        with open(route, "r+b", buffering=0) as file:
-            if lock.map(file.fileno(), True):
-                lock.lease(file.fileno())
-            if not lock.token:
-                return None
-            for each in (file.fileno(), fd):
-                _set_lease(each, fcntl.F_RDLCK, liveness.lease_offset(lock.token), 1)
-    finally:
-        if not lock.token:
-            lock.unmap(True)  # the next use attaches in the ordinary way
+    _set_lease(fd, fcntl.F_RDLCK, liveness.lease_offset(lock.token), 1)
     return fd

@@ -36,8 +36,7 @@ def _revise_alone(lock: PageLock, descriptor: Descriptor, name: Name | None) -> 
     A byte lock would not do. Forked and inheriting processes share our open file description,
     and on the BSDs it would collide with the handles' flocks.
     """
-    if not lock.file.intact():
-        raise lock.closed_error()
+    lock.open_file()
     token = lock.attach()
     writer = lock.load(layout.DESCRIPTOR_WRITER)
     if writer not in (0, token) and liveness.is_alive(writer & layout.TOKEN, lock.file):

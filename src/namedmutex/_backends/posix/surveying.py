@@ -2,7 +2,7 @@
 
 Only `flock` tells whether a file has a handle, and asking takes the exclusive lock of one that
 has none. So a look keeps the rule of every handle: whoever finds a file unused removes it, as its
-last user may have been trying to just then. The page is only read, and never mapped.
+last user may have been trying to just then. The page is never touched through a mapping.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from ..._access import MAXIMUM_ALLOWED, Access, Descriptor
 from ..._errors import AccessDeniedError, MutexError
 from ..._names import GLOBAL, LOCAL, Name
 from ..seam import Sighting
-from . import _core, files, layout, liveness, lock, namespaces, paths, security, waiters
+from . import _core, files, handles, layout, liveness, lock, namespaces, paths, security, waiters
 from .system import translate
 
 _OBJECT = paths.PREFIX + "[0-9a-f]{40}"
@@ -32,6 +32,7 @@ _BELL = paths.PREFIX + "bell-[0-9a-f]{16}"
 def survey(location: str | None) -> list[Sighting]:
     base, user = paths.base_directory(location), os.geteuid()
     sightings = []
+    handles.recover_all()
     with _reporting(f"list the mutexes in {base}"):
         found = _matches(base, _OBJECT)
         paths.secure_user_directory(base, user, False)
@@ -47,6 +48,7 @@ def survey(location: str | None) -> list[Sighting]:
 def clean(location: str | None) -> list[str]:
     base = paths.base_directory(location)
     removed = []
+    handles.recover_all()
     with _reporting(f"clean {base}"):
         for directory in (base, *_user_directories(base)):
             for path in _matches(directory, _OBJECT):

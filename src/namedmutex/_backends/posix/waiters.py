@@ -152,6 +152,8 @@ class PageTicket:
 
     def _report(self) -> None:
         lock = self._lock
+        if self.source is not None and not self.source.is_open():
+            self.source, self._watched = None, 0
         opening = self.source is None and not self._parks
         if opening:
             with suppress(OSError):  # out of descriptors, perhaps

@@ -75,7 +75,7 @@ static PyObject *open_bell(UNUSED PyObject *module, PyObject *args) {
     if (!PyArg_ParseTuple(args, "K", &number)) return NULL;
     Address address = address_of(number);
     File *file = open_socket();
-    if (file && bind(file->fd, (struct sockaddr *)&address.socket, address.size) < 0) {
+    if (file && number && bind(file->fd, (struct sockaddr *)&address.socket, address.size) < 0) {
         PyErr_SetFromErrno(PyExc_OSError);
         Py_CLEAR(file);
     }

@@ -24,6 +24,7 @@
 #define WAITERS UINT64_C(1)
 #define ABANDONED UINT64_C(2)
 #define LEASED (UINT64_C(1) << 63)
+#define BY_DESCRIPTOR (UINT64_C(1) << 62)
 #define FLAGS (WAITERS | ABANDONED)
 
 typedef struct {
@@ -32,9 +33,12 @@ typedef struct {
 } Slot;
 
 typedef struct {
-    char header[64];
+    char header[56];
+    _Atomic uint64_t handleless;
     _Atomic uint64_t word, note_token, note_thread, note_since;
-    char not_used_in_c[2048 - 96];
+    char serial_and_descriptor[24];
+    _Atomic uint64_t condemned;
+    char not_used_in_c[2048 - 128];
     Slot slots[SLOT_COUNT];
 } Shared;
 
@@ -45,14 +49,18 @@ typedef struct {
     PyObject_HEAD
     Shared *shared;
     PyObject *holder;
+    PyObject *file, *lease_file;
     uint64_t token;
+    uint64_t check_at; /* when the files are next looked at */
     uint64_t forks; /* fork_count when it was mapped */
     bool inherited; /* whether a forked child gets the mapping too */
 } Page;
 
 typedef struct {
     PyObject_HEAD
-    int fd; /* -1 once closed */
+    int fd; /* -1 once closed, or known to be lost */
+    bool closed, close_at_fork;
+    void *anchor; /* a mapping that keeps the descriptor's flock, or NULL */
     dev_t device;
     ino_t inode;
     char *path;
@@ -88,7 +96,9 @@ PageMethod Page_vacancy, Page_oldest, Page_occupy, Page_report, Page_park, Page_
 
 File *file_new(int fd, const char *path);
 bool file_is_intact(File *file);
+bool file_is_sound(File *file);
 void close_all_files(void);
+void close_files_after_fork(void);
 
 void bell_ring(uint64_t number, uint64_t key);
 void bell_remove(uint64_t number);

@@ -6,11 +6,18 @@
 #include "core.h"
 
 #include <fcntl.h>
+#include <signal.h>
 #include <sys/file.h>
+#include <sys/mman.h>
 #include <sys/stat.h>
+#ifdef __linux__
+#include <sys/vfs.h>
+#define OVERLAY_MAGIC 0x794c7630
+#endif
 
 static File **open_files; /* by descriptor */
 static size_t capacity;
+static bool exiting;
 
 static bool is_ours(File *self, struct stat *status) {
     return status->st_dev == self->device && status->st_ino == self->inode;
@@ -20,6 +27,38 @@ static bool is_ours(File *self, struct stat *status) {
 bool file_is_intact(File *self) {
     struct stat status;
     return self->fd >= 0 && fstat(self->fd, &status) == 0 && is_ours(self, &status);
+}
+
+/* Whether it is intact, and still has a name if it had one. */
+bool file_is_sound(File *self) {
+    struct stat status;
+    return fstat(self->fd, &status) == 0 && is_ours(self, &status) && (status.st_nlink || !self->path);
+}
+
+/* With the exclusive lock won: stop those who lost their descriptor from taking the mutex. Return
+ * the owner's token if it may be one of them, else 0. We write the mark and then read the word,
+ * and page_take() does the reverse, so at least one of us sees the other. */
+static uint64_t condemn(int fd) {
+    struct stat status;
+    Shared page;
+    uint64_t mark = 1;
+    uint32_t version = 1;
+    if (fstat(fd, &status) < 0 || status.st_nlink != 1 || status.st_size != PAGE_BYTES ||
+        pread(fd, &page, 12, 0) != 12 || memcmp(page.header, "NAMEDMTX", 8) ||
+        memcmp(page.header + 8, &version, 4) ||
+        pwrite(fd, &mark, sizeof mark, offsetof(Shared, condemned)) < 0)
+        return 0;
+    atomic_thread_fence(memory_order_seq_cst);
+    if (pread(fd, &page, offsetof(Shared, note_token), 0) != offsetof(Shared, note_token)) return 0;
+    uint64_t token = page.word & ~FLAGS;
+    bool is_anchored = token & LEASED && !(token & BY_DESCRIPTOR);
+    return is_anchored || token == page.handleless ? 0 : token;
+}
+
+/* A rough judgement. If it keeps a file by mistake, the next use of the name removes that. */
+static bool may_live(uint64_t token) {
+    pid_t pid = token >> 2 & ((1 << 22) - 1);
+    return pid && !(exiting && pid == getpid()) && (kill(pid, 0) == 0 || errno != ESRCH);
 }
 
 /* With the exclusive lock won, every waiter in the table is dead. The table is the only record
@@ -34,10 +73,11 @@ static void sweep(int fd) {
 /* Returns whether no handle is left anywhere. */
 static bool remove_if_unused(File *self) {
     struct stat status;
-    int fd = open(self->path, O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY | O_CLOEXEC);
+    int flags = O_NOFOLLOW | O_NONBLOCK | O_NOCTTY | O_CLOEXEC, fd = open(self->path, O_RDWR | flags);
+    if (fd < 0 && errno != ENOENT) fd = open(self->path, O_RDONLY | flags);
     if (fd < 0) return false;
     bool unused = fstat(fd, &status) == 0 && is_ours(self, &status) && S_ISREG(status.st_mode) &&
-                  flock(fd, LOCK_EX | LOCK_NB) == 0;
+                  flock(fd, LOCK_EX | LOCK_NB) == 0 && !may_live(condemn(fd));
     if (unused) sweep(fd);
     /* Someone else may have removed it since our open, and a new object may have the name. */
     if (unused && lstat(self->path, &status) == 0 && is_ours(self, &status)) unlink(self->path);
@@ -46,17 +86,25 @@ static bool remove_if_unused(File *self) {
 }
 
 static bool file_close(File *self) {
-    if (self->fd < 0) return false;
+    if (self->closed) return false;
+    self->closed = true;
+    if (self->anchor) munmap(self->anchor, PAGE_BYTES);
     /* Close before probing: a forked child may share this descriptor's lock. */
     if (file_is_intact(self)) close(self->fd);
-    open_files[self->fd] = NULL;
+    if (self->fd >= 0) open_files[self->fd] = NULL;
     self->fd = -1;
     return self->path && remove_if_unused(self);
 }
 
 void close_all_files(void) {
+    exiting = true;
+    for (size_t fd = 0; fd < capacity; fd++) /* a lease lasts until the process is really gone */
+        if (open_files[fd] && !open_files[fd]->close_at_fork) file_close(open_files[fd]);
+}
+
+void close_files_after_fork(void) {
     for (size_t fd = 0; fd < capacity; fd++)
-        if (open_files[fd]) file_close(open_files[fd]);
+        if (open_files[fd] && open_files[fd]->close_at_fork) file_close(open_files[fd]);
 }
 
 static bool make_room(size_t fd) {
@@ -78,6 +126,8 @@ File *file_new(int fd, const char *path) {
         return (File *)PyErr_NoMemory();
     }
     self->fd = fd;
+    self->closed = self->close_at_fork = false;
+    self->anchor = NULL;
     self->device = status.st_dev;
     self->inode = status.st_ino;
     self->path = copy;
@@ -131,6 +181,26 @@ static PyObject *File_link(File *self, UNUSED PyObject *none) {
 }
 #endif
 
+static PyObject *File_anchor(File *self, UNUSED PyObject *none) {
+    if (self->anchor || self->closed) Py_RETURN_NONE;
+    void *address = mmap(NULL, PAGE_BYTES, PROT_NONE, MAP_SHARED, self->fd, 0);
+    if (address == MAP_FAILED) return PyErr_SetFromErrno(PyExc_OSError);
+    self->anchor = address;
+    Py_RETURN_NONE;
+}
+
+static PyObject *File_is_on_overlay(UNUSED File *self, UNUSED PyObject *none) {
+#ifdef __linux__
+    struct statfs status;
+    if (fstatfs(self->fd, &status) == 0 && status.f_type == OVERLAY_MAGIC) Py_RETURN_TRUE;
+#endif
+    Py_RETURN_FALSE;
+}
+
+static PyObject *File_condemn(File *self, UNUSED PyObject *none) {
+    return PyLong_FromUnsignedLongLong(condemn(self->fd));
+}
+
 static PyObject *File_sweep(File *self, UNUSED PyObject *none) {
     sweep(self->fd);
     Py_RETURN_NONE;
@@ -144,6 +214,9 @@ static PyMethodDef File_methods[] = {
 #ifdef __linux__
     METHOD("link", File_link, METH_NOARGS),
 #endif
+    METHOD("anchor", File_anchor, METH_NOARGS),
+    METHOD("is_on_overlay", File_is_on_overlay, METH_NOARGS),
+    METHOD("condemn", File_condemn, METH_NOARGS),
     METHOD("sweep", File_sweep, METH_NOARGS),
     METHOD("key", File_key, METH_NOARGS),
     METHOD("close", File_close, METH_NOARGS),
@@ -152,7 +225,12 @@ static PyMethodDef File_methods[] = {
     {0},
 };
 
-static PyMemberDef File_members[] = {{"fd", T_INT, offsetof(File, fd), READONLY, NULL}, {0}};
+static PyMemberDef File_members[] = {
+    {"fd", T_INT, offsetof(File, fd), READONLY, NULL},
+    {"closed", T_BOOL, offsetof(File, closed), READONLY, NULL},
+    {"close_at_fork", T_BOOL, offsetof(File, close_at_fork), 0, NULL},
+    {0},
+};
 
 PyTypeObject FileType = {
     PyVarObject_HEAD_INIT(NULL, 0)

@@ -10,7 +10,10 @@
 
 uint64_t fork_count;
 
-static void count_fork(void) { fork_count++; }
+static void after_fork(void) {
+    fork_count++;
+    close_files_after_fork();
+}
 
 static PyObject *now(UNUSED PyObject *module, UNUSED PyObject *none) {
     return PyLong_FromUnsignedLongLong(monotonic_ns());
@@ -34,19 +37,21 @@ static PyObject *open_pidfd(UNUSED PyObject *module, PyObject *args) {
 }
 
 #ifdef __linux__
-static int byte_lock(PyObject *args, int command, struct flock *lock) {
+static int byte_lock(PyObject *args, int command, short type, struct flock *lock) {
     int fd;
     long long offset;
     if (!PyArg_ParseTuple(args, "iL", &fd, &offset)) return -1;
-    *lock = (struct flock){.l_type = F_WRLCK, .l_whence = SEEK_SET, .l_start = offset, .l_len = 1};
+    *lock = (struct flock){.l_type = type, .l_whence = SEEK_SET, .l_start = offset, .l_len = 1};
     if (fcntl(fd, command, lock) == 0) return 0;
     PyErr_SetFromErrno(PyExc_OSError);
     return -1;
 }
 
+/* The write lock shows that the byte is unused. As a read lock, pinning.py can then share it. */
 static PyObject *take_lease(UNUSED PyObject *module, PyObject *args) {
     struct flock lock;
-    return byte_lock(args, F_OFD_SETLK, &lock) < 0 ? NULL : Py_NewRef(Py_None);
+    if (byte_lock(args, F_OFD_SETLK, F_WRLCK, &lock) < 0) return NULL;
+    return byte_lock(args, F_OFD_SETLK, F_RDLCK, &lock) < 0 ? NULL : Py_NewRef(Py_None);
 }
 
 static PyObject *adopt_orphans(UNUSED PyObject *module, UNUSED PyObject *none) {
@@ -55,11 +60,18 @@ static PyObject *adopt_orphans(UNUSED PyObject *module, UNUSED PyObject *none) {
 
 static PyObject *lease_is_held(UNUSED PyObject *module, PyObject *args) {
     struct flock lock;
-    return byte_lock(args, F_OFD_GETLK, &lock) < 0 ? NULL : PyBool_FromLong(lock.l_type != F_UNLCK);
+    if (byte_lock(args, F_OFD_GETLK, F_WRLCK, &lock) < 0) return NULL;
+    return PyBool_FromLong(lock.l_type != F_UNLCK);
 }
 #endif
 
+static PyObject *leak(UNUSED PyObject *module, PyObject *object) {
+    Py_INCREF(object);
+    Py_RETURN_NONE;
+}
+
 static PyMethodDef system_functions[] = {
+    METHOD("leak", leak, METH_O),
     METHOD("now", now, METH_NOARGS),
 #ifdef __linux__
     METHOD("take_lease", take_lease, METH_VARARGS),
@@ -89,7 +101,7 @@ static int exec_module(PyObject *module) {
     if (gate_setup() < 0 || PyModule_AddFunctions(module, gate_functions) < 0 ||
         PyModule_AddFunctions(module, bell_functions) < 0)
         return -1;
-    if ((errno = pthread_atfork(NULL, NULL, count_fork))) {
+    if ((errno = pthread_atfork(NULL, NULL, after_fork))) {
         PyErr_SetFromErrno(PyExc_OSError);
         return -1;
     }

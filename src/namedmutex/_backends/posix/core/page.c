@@ -10,6 +10,8 @@
 #define CHEAP_CLOCK CLOCK_MONOTONIC
 #endif
 
+#define CHECK_NS 900000000 /* under a second, also by a coarse clock */
+
 static uint64_t read_clock(clockid_t clock) {
     struct timespec now;
     clock_gettime(clock, &now);
@@ -18,14 +20,28 @@ static uint64_t read_clock(clockid_t clock) {
 
 uint64_t monotonic_ns(void) { return read_clock(CLOCK_MONOTONIC); }
 
-/* The word and the holder change in one step, so Ctrl-C can't fall between them. */
+static bool is_sound(PyObject *file) {
+    return !file || !Py_IS_TYPE(file, &FileType) || file_is_sound((File *)file);
+}
+
+/* The word and the holder change in one step, so Ctrl-C can't fall between them.
+ * It also fails while the file is in doubt. PageLock.check_file() settles that. */
 bool page_take(Page *page, uint64_t expected, uint64_t flags, PyObject *holder, uint64_t thread) {
     if (!page_mapped(page) || !page->token || page->holder) return false;
     Shared *shared = page->shared;
+    uint64_t now = read_clock(CHEAP_CLOCK);
+    if (now >= page->check_at) {
+        if (!is_sound(page->file) || !is_sound(page->lease_file)) return false;
+        page->check_at = now + CHECK_NS;
+    }
     if (!atomic_compare_exchange_strong(&shared->word, &expected, page->token | flags)) return false;
+    if (atomic_load(&shared->condemned)) {
+        page_give(page, expected & ~WAITERS ? ABANDONED : 0);
+        return false;
+    }
     page->holder = Py_NewRef(holder);
     atomic_store_explicit(&shared->note_thread, thread, memory_order_relaxed);
-    atomic_store_explicit(&shared->note_since, read_clock(CHEAP_CLOCK), memory_order_relaxed);
+    atomic_store_explicit(&shared->note_since, now, memory_order_relaxed);
     atomic_store_explicit(&shared->note_token, page->token, memory_order_release);
     return true;
 }
@@ -52,6 +68,7 @@ static void drop_mapping(Page *self) {
         munmap(self->shared, PAGE_BYTES);
     self->shared = NULL;
     self->token = 0;
+    Py_CLEAR(self->lease_file);
     Py_CLEAR(self->holder);
 }
 
@@ -68,6 +85,15 @@ void *page_field(Page *self, Py_ssize_t offset, Py_ssize_t size, Py_ssize_t alig
     return (char *)self->shared + offset;
 }
 
+#ifdef __linux__
+/* qemu-user agrees to any advice, also to one that does not exist, and follows none. */
+static bool advice_is_followed(void *address) {
+    static int answer = -1;
+    if (answer < 0) answer = madvise(address, PAGE_BYTES, -1) < 0;
+    return answer;
+}
+#endif
+
 static PyObject *Page_map(Page *self, PyObject *args) {
     int fd, for_lease;
     if (!PyArg_ParseTuple(args, "ip", &fd, &for_lease)) return NULL;
@@ -78,10 +104,26 @@ static PyObject *Page_map(Page *self, PyObject *args) {
     self->shared = address;
     self->forks = fork_count;
     self->inherited = true;
+    self->check_at = read_clock(CHEAP_CLOCK) + CHECK_NS;
 #ifdef __linux__
-    if (for_lease && madvise(address, PAGE_BYTES, MADV_DONTFORK) == 0) self->inherited = false;
+    if (for_lease && madvise(address, PAGE_BYTES, MADV_DONTFORK) == 0) {
+        self->inherited = !advice_is_followed(address);
+        Py_RETURN_TRUE;
+    }
 #endif
-    return PyBool_FromLong(!self->inherited);
+    Py_RETURN_FALSE;
+}
+
+static PyObject *Page_in_doubt(Page *self, UNUSED PyObject *none) {
+    if (!page_require_mapped(self)) return NULL;
+    return PyBool_FromLong(read_clock(CHEAP_CLOCK) >= self->check_at ||
+                           atomic_load(&self->shared->condemned));
+}
+
+static PyObject *Page_trust(Page *self, PyObject *trusted) {
+    self->check_at = trusted == Py_True ? read_clock(CHEAP_CLOCK) + CHECK_NS : 0;
+    if (trusted == Py_True && page_mapped(self)) atomic_store(&self->shared->condemned, 0);
+    Py_RETURN_NONE;
 }
 
 static PyObject *Page_unmap(Page *self, PyObject *force) {
@@ -172,12 +214,15 @@ static void Page_dealloc(Page *self) {
     /* A held page stays mapped, and so its lease stays, until the process is really gone. */
     if (!page_holder(self)) drop_mapping(self);
     Py_CLEAR(self->holder);
+    Py_CLEAR(self->file);
     Py_TYPE(self)->tp_free(self);
 }
 
 static PyMethodDef Page_methods[] = {
     METHOD("map", Page_map, METH_VARARGS),
     METHOD("unmap", Page_unmap, METH_O),
+    METHOD("in_doubt", Page_in_doubt, METH_NOARGS),
+    METHOD("trust", Page_trust, METH_O),
     METHOD("load", Page_load, METH_O),
     METHOD("store", Page_store, METH_VARARGS),
     METHOD("swap_if", Page_swap_if, METH_VARARGS),
@@ -196,6 +241,12 @@ static PyMethodDef Page_methods[] = {
     {0},
 };
 
+static PyMemberDef Page_members[] = {
+    {"file", T_OBJECT_EX, offsetof(Page, file), 0, NULL},
+    {"lease_file", T_OBJECT, offsetof(Page, lease_file), 0, NULL},
+    {0},
+};
+
 static PyGetSetDef Page_getset[] = {
     {"holder", (getter)Page_get_holder, NULL, NULL, NULL},
     {"token", (getter)Page_get_token, (setter)Page_set_token, NULL, NULL},
@@ -211,5 +262,6 @@ PyTypeObject PageType = {
     .tp_dealloc = (destructor)Page_dealloc,
     .tp_traverse = (traverseproc)Page_traverse,
     .tp_methods = Page_methods,
+    .tp_members = Page_members,
     .tp_getset = Page_getset,
 };
