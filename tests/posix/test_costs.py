@@ -32,9 +32,7 @@ def mappings(directory):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc/self/maps")
-def test_an_object_costs_one_descriptor_and_two_mappings_however_many_handles(
-    backend, make, directory
-):
+def test_an_object_costs_one_descriptor_and_two_mappings_for_all_handles(backend, make, directory):
     before = descriptors()
     handles = [make(f"object {i % 10}") for i in range(50)]
     for handle in handles:

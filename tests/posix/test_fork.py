@@ -160,7 +160,7 @@ def test_a_signal_handler_may_use_the_mutex_during_a_childs_first_use(m, parent)
     parent("""
         def child():
             def interrupt(frame, event, _):
-                if event == "call" and frame.f_code.co_name == "lease":
+                if event == "call" and frame.f_code.co_name == "_lease":
                     sys.setprofile(None)
                     interrupted.append(probe(m))
 

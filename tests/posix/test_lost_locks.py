@@ -161,8 +161,8 @@ def test_an_owner_that_closed_its_descriptors_keeps_others_out(anywhere, make, p
         with_handle = make()
         assert (with_handle.created, probe(with_handle)) == (False, WaitResult.TIMEOUT)
         with_handle.close()
-    daemon("m.release()")
     m = make()
+    daemon("m.release()")
     with m:
         assert daemon("probe(m)") is WaitResult.TIMEOUT
     daemon("m.sync.acquire()")
@@ -188,11 +188,8 @@ def test_a_mutex_outlives_its_descriptors(make, peer, directory, forks):
     daemon = peer(OPEN)
     if forks:
         daemon("if child := os.fork(): m.close(); os.wait(); os._exit(0)")
-        until(
-            lambda: (
-                not any(str(directory) in f.path for f in psutil.Process(daemon.pid).open_files())
-            )
-        )
+        parent = psutil.Process(daemon.pid)
+        until(lambda: str(directory) not in repr([parent.open_files(), parent.memory_maps()]))
     daemon(CLOSE_ALL)
     make(how=NamedMutex.open).close()
     m = make(how=NamedMutex.open)
