@@ -55,10 +55,22 @@ class CreateFlags(IntFlag):
 ALL = Access.ALL.value
 MAXIMUM_ALLOWED = Access.MAXIMUM_ALLOWED.value
 SYNCHRONIZE = Access.SYNCHRONIZE.value
-MAX_ENTRIES = 64  # in a DACL
+MAX_ENTRIES = 64  # in a DACL, or in any other list
+MAX_FIELD = 1024  # characters in a trustee, or in rights as text
+MAX_DOCUMENT = 1 << 18  # characters or bytes of JSON or SDDL
 _OWNER_RIGHTS = Access.READ_CONTROL.value | Access.WRITE_DAC.value
 _GENERIC = {0x80000000: 0x20001, 0x40000000: 0x20000, 0x20000000: 0x120000, 0x10000000: ALL}
 _KNOWN = ALL | MAXIMUM_ALLOWED | sum(_GENERIC)
+
+
+def excerpt(text: str) -> str:
+    """Quote input in a message, but never much of it."""
+    return repr(text if len(text) <= 80 else f"{text[:80]}...")
+
+
+def check_size(what: str, size: int, limit: int, unit: str) -> None:
+    if size > limit:
+        raise ValueError(f"{what} can have at most {limit} {unit}, not {size}")
 
 
 def to_mask(access: int) -> int:
@@ -67,7 +79,8 @@ def to_mask(access: int) -> int:
         raise TypeError(f"access must be an Access flag or an int, not {type(access).__name__}")
     mask = int(access)
     if mask & ~_KNOWN:
-        raise ValueError(f"access {mask:#x} has bits that are no right of a mutex")
+        shown = f"{mask:#x}" if mask.bit_length() <= 64 else f"of {mask.bit_length()} bits"
+        raise ValueError(f"access {shown} has bits that are no right of a mutex")
     if mask & ~(ALL | MAXIMUM_ALLOWED):
         for generic, specific in _GENERIC.items():
             if mask & generic:
@@ -88,15 +101,22 @@ def parse_access(value: object) -> Access:
     parts = value if isinstance(value, (list, tuple, set, frozenset)) else [value]
     if not parts:
         raise ValueError("the list of rights is empty")
+    check_size("a list of rights", len(parts), MAX_ENTRIES, "items")
     mask = 0
     for part in parts:
         if isinstance(part, str):
+            check_size("a text of rights", len(part), MAX_FIELD, "characters")
             for word in part.split("|"):
                 mask |= _parse_right(word.strip())
         elif isinstance(part, int) and not isinstance(part, bool):
             mask |= int(part)
         else:
-            raise ValueError(f"{part!r} is no access value. Use right names, hex text or an int")
+            shown = (
+                repr(part)
+                if part is None or isinstance(part, (bool, float))
+                else f"a {type(part).__name__}"
+            )
+            raise ValueError(f"{shown} is no access value. Use right names, hex text or an int")
     to_mask(mask)
     return Access(mask)
 
@@ -107,7 +127,9 @@ def _parse_right(word: str) -> int:
     try:
         return int(word, 0)  # refuses 00100000, which could be hex without its 0x
     except ValueError:
-        raise ValueError(f"{word!r} is no right. The rights are {_names_of_rights()}") from None
+        raise ValueError(
+            f"{excerpt(word)} is no right. The rights are {_names_of_rights()}"
+        ) from None
 
 
 def _names_of_rights() -> str:

@@ -41,18 +41,26 @@ def parse(text: str, aliases: Iterable[str] = ()) -> Name:
     """Check a name. `aliases` are the prefixes of the private namespaces that are open."""
     if not isinstance(text, str):
         raise TypeError(f"a mutex name must be str or bytes, not {type(text).__name__}")
+    _check_length(text)
     return _parse(text, tuple(aliases))
+
+
+def _check_length(text: str) -> None:
+    if len(text) <= MAX_UNITS // 2:
+        return
+    counted = text[: 10 * MAX_UNITS]
+    if (units := len(utf16(counted)) // 2) > MAX_UNITS:
+        size = units if len(counted) == len(text) else f"over {units}"
+        raise InvalidNameError(
+            f"{label(text[:40] + '...')} is {size} UTF-16 units long; the limit is {MAX_UNITS}.",
+            206,
+        )
 
 
 @lru_cache(maxsize=128, typed=True)
 def _parse(text: str, aliases: tuple[str, ...]) -> Name:
     if not text:
         raise InvalidNameError("The name is empty. For an unnamed mutex, pass None.", 123)
-    if (units := len(utf16(text)) // 2) > MAX_UNITS:
-        raise InvalidNameError(
-            f"{label(text[:40] + '...')} is {units} UTF-16 units long; the limit is {MAX_UNITS}.",
-            206,
-        )
     if "\0" in text:
         raise InvalidNameError(f"{label(text)} contains a NUL character.", 123)
     scope, backslash, leaf = text.partition("\\")
@@ -78,6 +86,7 @@ def check_part(text: str, what: str) -> None:
         raise TypeError(f"{what} must be a str, not {type(text).__name__}")
     if not text:
         raise InvalidNameError(f"{what} is empty.", 123)
+    _check_length(text)
     if "\\" in text:
         raise InvalidNameError(f"{what} {label(text)} contains a backslash.", 123)
     parse(text)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from contextlib import suppress
+from itertools import islice
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Never, Self
 
 from pydantic import (
@@ -15,10 +16,22 @@ from pydantic import (
     Field,
     ValidationError,
     field_validator,
+    model_validator,
 )
+from pydantic_core import PydanticKnownError
 
 from .. import _backends, _lazy
-from .._access import MAX_ENTRIES, Access, Descriptor, Entry, entry_mask
+from .._access import (
+    MAX_DOCUMENT,
+    MAX_ENTRIES,
+    MAX_FIELD,
+    Access,
+    Descriptor,
+    Entry,
+    check_size,
+    entry_mask,
+    excerpt,
+)
 from . import sddl, trustees
 
 _MISSING: Any = object()
@@ -34,21 +47,33 @@ def _keyword(value: object) -> object:
     return value.strip().lower() if isinstance(value, str) else value
 
 
-def _refusal(model: type[BaseModel], text: object, error: ValueError) -> ValidationError:
+def _bounded(items: object) -> object:
+    """pydantic counts only the valid items, so it would read a list of bad ones to its end."""
+    if not isinstance(items, Iterable) or isinstance(items, (str, bytes, bytearray, Mapping)):
+        return items
+    first = tuple(islice(items, MAX_ENTRIES + 1))
+    if len(first) > MAX_ENTRIES:
+        size = len(items) if isinstance(items, Sized) else None
+        raise PydanticKnownError(
+            "too_long", {"field_type": "Tuple", "max_length": MAX_ENTRIES, "actual_length": size}
+        )
+    return first
+
+
+def _refusal(
+    model: type[BaseModel], text: str | bytes | bytearray, error: ValueError
+) -> ValidationError:
+    text = text[:MAX_FIELD]
     return ValidationError.from_exception_data(
         model.__name__, [{"type": "value_error", "input": text, "ctx": {"error": error}}]
     )
-
-
-class _RepeatedKey(ValueError):
-    pass
 
 
 def _refuse_repeats(pairs: list[tuple[str, object]]) -> None:
     seen = set()
     for key, _ in pairs:
         if key in seen:
-            raise _RepeatedKey(f"the field {key!r} appears twice in one object")
+            raise ValueError(f"the field {excerpt(key)} appears twice in one object")
         seen.add(key)
 
 
@@ -65,10 +90,23 @@ Trustee = Annotated[
 class _Model(BaseModel):
     model_config: ClassVar[ConfigDict] = ConfigDict(frozen=True, extra="forbid")
 
+    @model_validator(mode="before")
+    @classmethod
+    def _has_few_fields(cls, data: object) -> object:
+        """pydantic would report each unknown field, by its whole name."""
+        if isinstance(data, Mapping):
+            check_size("an object", len(data), MAX_ENTRIES, "fields")
+            for key in data:
+                if isinstance(key, (str, bytes)):
+                    check_size("a field's name", len(key), MAX_FIELD, "characters")
+        return data
+
     @classmethod
     def model_validate_json(cls, json_data: str | bytes | bytearray, **options: Any) -> Self:
         """Read JSON, also with a byte-order mark or in UTF-16, as Windows' tools save it."""
         try:
+            if isinstance(json_data, (str, bytes, bytearray)):
+                check_size("JSON", len(json_data), MAX_DOCUMENT, "characters or bytes")
             if isinstance(json_data, (bytes, bytearray)):
                 json_data = json_data.decode(json.detect_encoding(json_data))
             if isinstance(json_data, str):
@@ -79,7 +117,7 @@ class _Model(BaseModel):
         except UnicodeDecodeError as error:
             fault = ValueError(f"{error}. Save the file as UTF-8")
             raise _refusal(cls, json_data, fault) from None
-        except _RepeatedKey as error:
+        except ValueError as error:
             raise _refusal(cls, json_data, error) from None
         return super().model_validate_json(json_data, **options)
 
@@ -137,7 +175,7 @@ class SecurityDescriptor(_Model):
     def _dacl_has_an_order(cls, dacl: object) -> object:
         if isinstance(dacl, (set, frozenset)):
             raise ValueError("entries apply in order, and a set has none. Use a list")
-        return dacl
+        return _bounded(dacl)
 
     @classmethod
     def from_sddl(cls, text: str) -> Self:
@@ -190,7 +228,9 @@ class Boundary(_Model):
     """
 
     name: Annotated[str, Field(min_length=1, max_length=260)]
-    trustees: Annotated[tuple[Trustee, ...], Field(max_length=MAX_ENTRIES)]
+    trustees: Annotated[
+        tuple[Trustee, ...], Field(max_length=MAX_ENTRIES), BeforeValidator(_bounded)
+    ]
 
     def __init__(
         self, /, name: str = _MISSING, trustees: Iterable[str] = _MISSING, **more: Never
@@ -222,7 +262,7 @@ def _resolve(trustee: str) -> str:
 def to_plain(model: SecurityDescriptor, resolve: Callable[[str], str] = _resolve) -> Descriptor:
     """The descriptor as the backends take it."""
     # model_copy(update=...) validates nothing, and a wrong `kind` must not pass for either.
-    dacl = None if model.dacl is None else [dict(ace) for ace in model.dacl]
+    dacl = None if model.dacl is None else list(map(dict, islice(model.dacl, MAX_ENTRIES + 1)))
     model = SecurityDescriptor(owner=model.owner, dacl=dacl)
     owner = None if model.owner is None else resolve(model.owner)
     if model.dacl is None:

@@ -4,7 +4,18 @@ from __future__ import annotations
 
 import re
 
-from .._access import ALL, Access, Descriptor, Entry, entry_mask
+from .._access import (
+    ALL,
+    MAX_DOCUMENT,
+    MAX_ENTRIES,
+    MAX_FIELD,
+    Access,
+    Descriptor,
+    Entry,
+    check_size,
+    entry_mask,
+    excerpt,
+)
 from . import trustees
 
 ALIASES = {
@@ -59,12 +70,13 @@ _UNSUPPORTED = {"G": "a primary group (G:)", "S": "a SACL (S:)"}
 
 def parse(text: str) -> Descriptor:
     """Read SDDL. `ValueError` names whatever is malformed or has no equivalent here."""
+    check_size("SDDL", len(text), MAX_DOCUMENT, "characters")
     if not text.isascii():
         odd = next(character for character in text if not character.isascii())
         raise ValueError(f"SDDL has no character {odd!a}")
     before, *pieces = re.split(r"([OGDS]):", text.upper())
     if before.strip():
-        raise ValueError(f"SDDL starts with O: or D:, not {before!r}")
+        raise ValueError(f"SDDL starts with O: or D:, not {excerpt(before)}")
     parts: dict[str, str] = {}
     for letter, body in zip(pieces[::2], pieces[1::2], strict=True):
         if letter in _UNSUPPORTED:
@@ -80,15 +92,18 @@ def parse(text: str) -> Descriptor:
 def _dacl(text: str) -> tuple[Entry, ...] | None:
     if text == _NULL_DACL:
         return None
+    check_size("a DACL", text.count("("), MAX_ENTRIES, "entries")
     flags, *pieces = re.split(r"\(([^()]*)\)", text)
     if re.fullmatch(r"(P|AI|AR)+", flags.strip().removesuffix(_NULL_DACL)):
         raise ValueError(
-            f"the DACL flags {flags!r} are not supported: a mutex inherits no entries. Remove them"
+            f"the DACL flags {excerpt(flags)} are not supported: "
+            "a mutex inherits no entries. Remove them"
         )
     for stray in (flags, *pieces[1::2]):
         if stray.strip():
             raise ValueError(
-                f"{stray!r} is no plain entry, such as (A;;GA;;;SY). Conditions are not supported"
+                f"{excerpt(stray)} is no plain entry, such as (A;;GA;;;SY). "
+                "Conditions are not supported"
             )
     return tuple(map(_entry, pieces[::2]))
 
@@ -96,22 +111,25 @@ def _dacl(text: str) -> tuple[Entry, ...] | None:
 def _entry(text: str) -> Entry:
     fields = [field.strip() for field in text.split(";")]
     if fields[0] not in ("A", "D"):
-        raise ValueError(f"the entry type {fields[0]!r} is not supported, only A and D")
+        raise ValueError(f"the entry type {excerpt(fields[0])} is not supported, only A and D")
     if len(fields) != 6:
-        raise ValueError(f"the entry {text!r} has {len(fields)} fields, not 6")
+        raise ValueError(f"the entry {excerpt(text)} has {len(fields)} fields, not 6")
     kind, flags, rights, guid, inherited_guid, account = fields
     if flags:
-        raise ValueError(f"the entry flags {flags!r} are not supported. Remove them")
+        raise ValueError(f"the entry flags {excerpt(flags)} are not supported. Remove them")
     if guid or inherited_guid:
-        raise ValueError(f"the object GUID {guid or inherited_guid!r} is not supported")
+        raise ValueError(f"the object GUID {excerpt(guid or inherited_guid)} is not supported")
     return Entry(kind == "A", _trustee(account), entry_mask(_rights(rights)))
 
 
 def _rights(text: str) -> int:
+    check_size("a text of rights", len(text), MAX_FIELD, "characters")
     if re.fullmatch(r"0X[0-9A-F]{1,8}", text):
         return int(text, 16)
     if text[:1].isdigit():
-        raise ValueError(f"the rights {text!r} are no hex number of 32 bits, such as 0x100000")
+        raise ValueError(
+            f"the rights {excerpt(text)} are no hex number of 32 bits, such as 0x100000"
+        )
     mask = 0
     for start in range(0, len(text), 2):
         if (letters := text[start : start + 2]) not in _RIGHTS:
@@ -122,7 +140,9 @@ def _rights(text: str) -> int:
 
 def _trustee(text: str) -> str:
     if text not in ALIASES and not text.startswith("S-"):
-        raise ValueError(f"{text!r} is no alias of a fixed, well-known SID. Write the SID itself")
+        raise ValueError(
+            f"{excerpt(text)} is no alias of a fixed, well-known SID. Write the SID itself"
+        )
     return trustees.from_sid(ALIASES.get(text, text))
 
 

@@ -8,6 +8,7 @@ import pwd
 import stat
 from collections.abc import Iterable
 
+from ..._access import excerpt
 from .system import user_label
 
 _NO_ID = 2**32 - 1
@@ -32,12 +33,12 @@ def resolve_trustee(trustee: str) -> str:
         return resolved
     if account.isascii() and account.isdigit():  # a container's ids often have no names
         if len(account) > 20 or int(account) >= _NO_ID:
-            raise ValueError(f"the {kind} id {account} is too large")
+            raise ValueError(f"the {kind} id {account[:40]} is too large")
         return f"{kind}:{int(account)}"
     try:
         number = pwd.getpwnam(account).pw_uid if kind == "user" else grp.getgrnam(account).gr_gid
     except KeyError:
-        raise ValueError(f"there is no {kind} named {account!r}") from None
+        raise ValueError(f"there is no {kind} named {excerpt(account)}") from None
     return f"{kind}:{number}"
 
 

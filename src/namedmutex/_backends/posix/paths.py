@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import stat
 import sys
 from contextlib import suppress
 from functools import lru_cache
 
+from ..._access import excerpt
 from ..._errors import AccessDeniedError
 from ..._names import LOCAL, Name, utf16
 from . import _core
-from .system import user_label
+from .system import translate, user_label
 
 try:  # hashlib loads OpenSSL, which takes longer than any module of this package
     _sha256 = __import__("_sha2" if sys.version_info >= (3, 12) else "_sha256").sha256
@@ -19,6 +21,7 @@ except ImportError:
     _sha256 = __import__("hashlib").sha256
 
 PREFIX = "namedmutex-"
+_LONGEST_PATH = 4096
 
 
 def digest(text: str) -> str:
@@ -28,6 +31,11 @@ def digest(text: str) -> str:
 
 def base_directory(location: str | None) -> str:
     if location is not None:
+        if len(location) > _LONGEST_PATH:
+            raise translate(
+                OSError(errno.ENAMETOOLONG, os.strerror(errno.ENAMETOOLONG)),
+                f"use the location {excerpt(location)}",
+            )
         return os.path.abspath(location)
     if chosen := _core.setting("NAMEDMUTEX_DIR"):
         if not chosen.startswith("/"):
