@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import grp
 import os
 import pwd
@@ -44,7 +45,16 @@ def resolve_trustee(trustee: str) -> str:
 
 def caller() -> list[str]:
     """The trustees that this process is now."""
-    return trustees(os.geteuid(), (os.getegid(), *os.getgroups()))
+    return trustees(os.geteuid(), own_groups())
+
+
+def own_groups() -> list[int]:
+    try:
+        return [os.getegid(), *os.getgroups()]
+    except OSError as error:
+        if error.errno != errno.EINVAL:
+            raise
+        return [os.getegid()]  # macOS asks the account database, which may not know the user
 
 
 def trustees(uid: int, gids: Iterable[int]) -> list[str]:

@@ -29,6 +29,7 @@ from .system import has_extras, user_label
 T = TypeVar("T")
 
 _OPEN = os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
+_YEAR = 365 * 24 * 3600
 
 
 class Busy(Exception):
@@ -171,6 +172,13 @@ def rejoin(path: str, key: tuple[int, int], identity: bytes) -> _core.File | Non
         raise
     file.close()
     return None
+
+
+def postdate(file: _core.File) -> None:
+    """macOS deletes what lies in /tmp once all of its three times are three days old."""
+    with suppress(OSError):  # only the file's owner may
+        later = time.time() + _YEAR
+        os.utime(file.fd, (later, later))
 
 
 def _mark_dead(file: _core.File) -> None:

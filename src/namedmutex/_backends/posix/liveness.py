@@ -13,6 +13,7 @@ expires. A mapping holds it; where mappings hold no locks, as on overlayfs, a fi
 
 from __future__ import annotations
 
+import fcntl
 import os
 import sys
 from functools import cache
@@ -105,9 +106,19 @@ def _exists(pid: int) -> bool:
     try:
         os.kill(pid, 0)  # sends nothing; unlike /proc under hidepid, it can't overlook a process
     except ProcessLookupError:
-        return False
+        return sys.platform.startswith("freebsd") and _exists_out_of_sight(pid)
     except PermissionError:
         pass
+    return True
+
+
+def _exists_out_of_sight(pid: int) -> bool:
+    """FreeBSD hides other jails' processes from kill(), and can hide other users'. Not so here."""
+    try:
+        socket = _core.open_bell(0)
+        fcntl.fcntl(socket.fd, fcntl.F_SETOWN, pid)  # without O_ASYNC, this never signals
+    except OSError as error:
+        return not isinstance(error, ProcessLookupError)
     return True
 
 

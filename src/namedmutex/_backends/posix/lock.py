@@ -79,6 +79,8 @@ class PageLock(_core.Page):
         except OSError as error:
             self.unmap(True)
             raise translate(error, f"map {self.label}") from error
+        if not self.extras:
+            files.postdate(self.file)  # last, because mapping a file counts as an access
         if not self.token:
             self.token = liveness.plain_token()
         return self.token

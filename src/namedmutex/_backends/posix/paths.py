@@ -42,7 +42,13 @@ def base_directory(location: str | None) -> str:
             raise ValueError(f"NAMEDMUTEX_DIR must be an absolute path, not {chosen!r}")
         return chosen
     # Never TMPDIR, and never "the first that is writable": all processes must choose alike.
-    return "/dev/shm" if os.access("/dev/shm/", os.F_OK) else "/tmp"
+    return "/dev/shm" if _has_dev_shm() else "/tmp"
+
+
+def _has_dev_shm() -> bool:
+    if sys.platform.startswith("freebsd"):  # its Linux layer makes an unwritable mount point
+        return os.path.ismount("/dev/shm")
+    return os.access("/dev/shm/", os.F_OK)
 
 
 def user_directory(base: str, uid: int) -> str:

@@ -143,7 +143,15 @@ def apply(fd: int, wanted: Permissions, bits: int = READ_WRITE) -> None:
             50,  # ERROR_NOT_SUPPORTED
         )
     mode = owner_bits << 6 | (bits if named else group_bits) << 3 | bits * wanted.others
-    os.fchmod(fd, mode | status.st_mode & stat.S_ISVTX)
+    set_mode(fd, mode | status.st_mode & stat.S_ISVTX)
+
+
+def set_mode(fd: int, mode: int) -> None:
+    """Leave out the sticky bit if it is refused: on FreeBSD only root may give it to a file."""
+    try:
+        os.fchmod(fd, mode)
+    except OSError:
+        os.fchmod(fd, mode & ~stat.S_ISVTX)
 
 
 def _regroup(fd: int, wanted: Permissions) -> int:

@@ -122,7 +122,7 @@ def _rights(descriptor: Descriptor, uid: int, *gids: int) -> int:
 
 def check_access(descriptor: Descriptor, wanted: int, what: str) -> int:
     """The access that the caller, as who it is now, gets for a new handle."""
-    allowed = _rights(descriptor, os.geteuid(), os.getegid(), *os.getgroups())
+    allowed = _rights(descriptor, os.geteuid(), *accounts.own_groups())
     if granted := grant(wanted, allowed):
         return granted
     raise refusal(what, user_label(os.geteuid()), wanted, allowed)
@@ -140,10 +140,7 @@ def is_hidden(name: Name | None) -> bool:
 def protect(fd: int, descriptor: Descriptor, name: Name | None) -> None:
     """Set the permissions of a new file, which so far only its owner can open."""
     mode = 0o666 if is_hidden(name) else 0o600
-    try:
-        os.fchmod(fd, mode | stat.S_ISVTX)  # systemd-tmpfiles does not age sticky files
-    except OSError:  # on the BSDs, only root may make a file sticky
-        os.fchmod(fd, mode)
+    permissions.set_mode(fd, mode | stat.S_ISVTX)  # systemd-tmpfiles does not age sticky files
     if descriptor == default_descriptor():
         return
     if is_hidden(name):
