@@ -11,6 +11,8 @@
 #include <sys/mman.h>
 #include <sys/stat.h>
 #ifdef __linux__
+#include <poll.h>
+#include <sys/syscall.h>
 #include <sys/vfs.h>
 #define OVERLAY_MAGIC 0x794c7630
 #endif
@@ -58,7 +60,16 @@ static uint64_t condemn(int fd) {
 /* A rough judgement. If it keeps a file by mistake, the next use of the name removes that. */
 static bool may_live(uint64_t token) {
     pid_t pid = token >> 2 & ((1 << 22) - 1);
-    return pid && !(exiting && pid == getpid()) && (kill(pid, 0) == 0 || errno != ESRCH);
+    if (!pid || (exiting && pid == getpid()) || (kill(pid, 0) < 0 && errno == ESRCH)) return false;
+#ifdef SYS_pidfd_open
+    /* It may be a zombie, or about to be one: a dying process closes its descriptors first. */
+    struct pollfd end = {.fd = syscall(SYS_pidfd_open, pid, 0), .events = POLLIN};
+    if (end.fd < 0) return errno != ESRCH;
+    bool has_ended = poll(&end, 1, 50) > 0;
+    close(end.fd);
+    if (has_ended) return false;
+#endif
+    return true;
 }
 
 /* With the exclusive lock won, every waiter in the table is dead. The table is the only record
