@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import errno
 import grp
 import os
 import pwd
 import stat
 from collections.abc import Iterable
 
+from ..._access import excerpt
 from .system import user_label
 
 _NO_ID = 2**32 - 1
@@ -32,18 +34,27 @@ def resolve_trustee(trustee: str) -> str:
         return resolved
     if account.isascii() and account.isdigit():  # a container's ids often have no names
         if len(account) > 20 or int(account) >= _NO_ID:
-            raise ValueError(f"the {kind} id {account} is too large")
+            raise ValueError(f"the {kind} id {account[:40]} is too large")
         return f"{kind}:{int(account)}"
     try:
         number = pwd.getpwnam(account).pw_uid if kind == "user" else grp.getgrnam(account).gr_gid
     except KeyError:
-        raise ValueError(f"there is no {kind} named {account!r}") from None
+        raise ValueError(f"there is no {kind} named {excerpt(account)}") from None
     return f"{kind}:{number}"
 
 
 def caller() -> list[str]:
     """The trustees that this process is now."""
-    return trustees(os.geteuid(), (os.getegid(), *os.getgroups()))
+    return trustees(os.geteuid(), own_groups())
+
+
+def own_groups() -> list[int]:
+    try:
+        return [os.getegid(), *os.getgroups()]
+    except OSError as error:
+        if error.errno != errno.EINVAL:
+            raise
+        return [os.getegid()]  # macOS asks the account database, which may not know the user
 
 
 def trustees(uid: int, gids: Iterable[int]) -> list[str]:
