@@ -4,8 +4,11 @@ import sys as _sys
 import typing as _typing
 
 from . import _lazy
-from ._access import Access, CreateFlags
-from ._errors import (
+from ._locks.context import Hold, SyncMutex
+from ._locks.mutex import NamedMutex
+from ._locks.sharing import inherit
+from ._values.access import Access, CreateFlags
+from ._values.errors import (
     AccessDeniedError,
     AlreadyRunningError,
     DeadlockError,
@@ -17,10 +20,7 @@ from ._errors import (
     MutexTimeoutError,
     NotOwnerError,
 )
-from ._gates import Hold, SyncMutex
-from ._mutex import NamedMutex
-from ._results import Owner, WaitResult
-from ._sharing import inherit
+from ._values.results import Owner, WaitResult
 
 # After the imports: loading the C core turns the GIL on, unless it is forced off.
 if not getattr(_sys, "_is_gil_enabled", lambda: True)():
@@ -29,10 +29,10 @@ if not getattr(_sys, "_is_gil_enabled", lambda: True)():
     )
 
 if _typing.TYPE_CHECKING:
-    from ._instance import InstanceGuard, single_instance
-    from ._listing import MutexInfo, list_mutexes
-    from ._multi import HeldAll, HeldAny, hold_all, hold_any
-    from ._namespaces import PrivateNamespace
+    from ._locks.instance import InstanceGuard, single_instance
+    from ._locks.several import HeldAll, HeldAny, hold_all, hold_any
+    from ._objects.listing import MutexInfo, list_mutexes
+    from ._objects.namespaces import PrivateNamespace
     from ._security.models import Ace, Boundary, SecurityAttributes, SecurityDescriptor
 else:
     _load = _lazy.loader(

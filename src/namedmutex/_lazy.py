@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from . import _process
+from ._runtime import process
 
 
 def loader(package: dict[str, Any], homes: dict[str, tuple[str, ...]]) -> Callable[[str], Any]:
@@ -12,7 +12,7 @@ def loader(package: dict[str, Any], homes: dict[str, tuple[str, ...]]) -> Callab
     def load(name: str) -> Any:
         for home, names in homes.items():
             if name in names:
-                _process.load(f"{package['__name__']}.{home}")
+                process.load(f"{package['__name__']}.{home}")
                 module = __import__(home, package, fromlist=names, level=1)
                 package.update({each: getattr(module, each) for each in names})
                 return package[name]

@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 
 from namedmutex import MutexError, NamedMutex, WaitResult
-from namedmutex._backends.posix import layout
-from namedmutex._backends.posix.surveying import clean, remove_dead_bells, survey
+from namedmutex._backends.posix.files.surveying import clean, remove_dead_bells, survey
+from namedmutex._backends.posix.page import layout
 
 from ..posix.helpers import (
     NOBODY,
@@ -29,13 +29,13 @@ from ..posix.helpers import (
 from ..support import Background, probe, raises, until
 
 pytestmark = [on_posix, pytest.mark.usefixtures("backend")]
-IMPORT = "from namedmutex._backends.posix.surveying import clean, survey; import socket"
+IMPORT = "from namedmutex._backends.posix.files.surveying import clean, survey; import socket"
 
 
 def crash(peer, name="name"):
     """Leave a file behind, and return its path."""
     victim = peer(f"m = NamedMutex({name}); m.sync.acquire()")
-    path = victim("m._handle.native.lock.path")
+    path = victim("m._handle.backend_handle.lock.path")
     victim.kill()
     assert os.path.exists(path)
     return path
@@ -184,7 +184,7 @@ def test_other_users_see_and_clean_only_what_is_theirs(make, peer):
     other = peer(f"{IMPORT}\n{become(NOBODY)}\nm = NamedMutex('theirs')")
     assert other("[seen.name for seen in survey(None)]") == ["Local\\theirs"]
     assert other("clean(None)") == []
-    theirs = other("m._handle.native.lock.path")
+    theirs = other("m._handle.backend_handle.lock.path")
     other.kill()
     assert set(clean(None)) == {dead, theirs}
 

@@ -80,7 +80,7 @@ def test_other_green_threads_run_while_one_waits_for_another_process(m, start):
 def test_a_release_wakes_a_green_thread_without_its_tick(m, start):
     with m:
         program = start("""
-            from namedmutex._sleeping import _GreenSleeper
+            from namedmutex._waiting.sleepers import _GreenSleeper
             from tests.posix.helpers import table_of
 
             def stay_present(ticket):  # a release wakes no other

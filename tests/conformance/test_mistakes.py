@@ -66,7 +66,7 @@ async def test_a_long_wait_for_an_owner_in_this_process_is_logged_once(m, monkey
         async with m:
             pass
 
-    monkeypatch.setattr("namedmutex._waiting._LONG_WAIT", 0.01)
+    monkeypatch.setattr("namedmutex._waiting.algorithm._LONG_WAIT", 0.01)
     asyncio.current_task().set_name("middleware")
     async with m:
         waits = [asyncio.create_task(endpoint(), name="endpoint")]
@@ -79,7 +79,7 @@ async def test_a_long_wait_for_an_owner_in_this_process_is_logged_once(m, monkey
 
 
 def test_a_long_wait_for_another_process_is_not_logged(m, owner, monkeypatch, caplog):
-    monkeypatch.setattr("namedmutex._waiting._LONG_WAIT", 0.01)
+    monkeypatch.setattr("namedmutex._waiting.algorithm._LONG_WAIT", 0.01)
     assert not m.sync.acquire(timeout=0.3)
     assert not caplog.records
 

@@ -6,7 +6,8 @@ import sys
 import psutil
 import pytest
 
-from namedmutex._backends.posix import layout, waiters
+from namedmutex._backends.posix.page import layout
+from namedmutex._backends.posix.waiting import waiters
 
 from ..support import until
 from ..support.backends.posix import IDS
@@ -23,12 +24,12 @@ def files_in(directory):
 
 
 def path_of(mutex):
-    return mutex._handle.native.lock.path
+    return mutex._handle.backend_handle.lock.path
 
 
 def table_of(mutex):
     """The filled slots of the page's waiter table."""
-    lock = mutex._handle.native.lock
+    lock = mutex._handle.backend_handle.lock
     return list(waiters.read_table(lock.read(layout.SLOTS, layout.SIZE - layout.SLOTS)))
 
 

@@ -184,7 +184,7 @@ def test_a_hard_link_to_another_file_is_not_written_through(make, path, director
 
 
 def test_a_file_that_stays_locked_for_removal_is_an_error_and_no_hang(make, path, monkeypatch):
-    monkeypatch.setattr("namedmutex._backends.posix.opening._PATIENCE", 0.05)
+    monkeypatch.setattr("namedmutex._backends.posix.files.opening._PATIENCE", 0.05)
     with open(path, "wb") as file:
         fcntl.flock(file, fcntl.LOCK_EX)
         with raises(MutexError, 170, "stopped"):
@@ -217,7 +217,7 @@ def test_an_unsafe_private_directory_is_refused(make, path, tmp_path, fault):
 @pytest.mark.parametrize("umask", [0, 0o777])
 def test_permissions_do_not_depend_on_the_umask(peer, umask):
     other = peer("handles = [NamedMutex(name), NamedMutex('Global\\\\' + name)]", umask=umask)
-    local, wide = map(Path, other("[each._handle.native.lock.path for each in handles]"))
+    local, wide = map(Path, other("[each._handle.backend_handle.lock.path for each in handles]"))
     assert stat.S_IMODE(local.parent.stat().st_mode) == 0o700
     assert wide.stat().st_mode & 0o777 == 0o600
     if sys.platform == "linux":
@@ -314,7 +314,7 @@ def test_a_read_only_file_system_is_a_clear_error(with_own_mounts):
 def test_without_dev_shm_the_directory_is_tmp(with_own_mounts):
     other = with_own_mounts("mount -t tmpfs tmpfs /dev")
     other("os.environ['TMPDIR'] = '/var/tmp'; m = NamedMutex('Global\\\\' + name)")
-    assert other("os.path.dirname(m._handle.native.lock.path)") == "/tmp"
+    assert other("os.path.dirname(m._handle.backend_handle.lock.path)") == "/tmp"
     assert other.finish() == 0
 
 
@@ -338,7 +338,7 @@ def test_a_draft_gets_its_name_also_where_the_kernel_refuses_the_short_way(peer,
     # Older kernels refuse it to every plain user, and newer ones after a change of user.
     directory.chmod(0o777)
     creator = peer(f"""
-        from namedmutex._backends.posix import files
+        from namedmutex._backends.posix.files import lifetime as files
         path = {str(directory / "draft")!r}
         file, has_name = files.draft(path)
         os.fchmod(file.fd, 0o666)

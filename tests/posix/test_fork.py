@@ -184,7 +184,7 @@ def test_a_fork_need_not_wait_for_a_log_handler(m, parent):
                 thread.join()
 
         logging.getLogger("namedmutex").addHandler(Forking())
-        os.unlink(m._handle.native.lock.path)
+        os.unlink(m._handle.backend_handle.lock.path)
         m.close()
         forked
     """) == [True]

@@ -79,7 +79,7 @@ def test_on_overlayfs_an_owner_in_another_container_is_judged_rightly(overlay, m
 def test_a_process_tests_its_lease_also_on_a_file_system_that_it_does_not_know(overlay, m, peer):
     inside = peer("pass", prefix=unshared("--pid", "--fork", "--kill-child"))
     inside("""
-        from namedmutex._backends.posix import liveness
+        from namedmutex._backends.posix.page import liveness
         liveness.mapping_holds_lease = lambda file: True
         m = NamedMutex(name); m.sync.acquire()
     """)
@@ -91,7 +91,7 @@ def test_a_process_tests_its_lease_also_on_a_file_system_that_it_does_not_know(o
 def test_on_overlayfs_an_owner_that_trusts_its_mapping_is_alive(overlay, m, peer):
     """The first release does."""
     trusting = peer("""
-        from namedmutex._backends.posix.lock import PageLock
+        from namedmutex._backends.posix.page.lock import PageLock
         PageLock._lease = lambda self, file: setattr(self, "token", self._take_lease(file, False))
         m = NamedMutex(name); m.sync.acquire()
     """)
@@ -115,8 +115,8 @@ def test_a_pin_outlasts_its_process(anywhere, m, peer):
     child = psutil.Process(
         pinner("""
         import subprocess
-        from namedmutex._backends.posix.pinning import pinned
-        pin = pinned(m._handle.native.lock)
+        from namedmutex._backends.posix.page.pinning import pinned
+        pin = pinned(m._handle.backend_handle.lock)
         fd = pin.__enter__(); m.sync.acquire()
         subprocess.Popen(["sleep", "60"], pass_fds=[fd]).pid
     """)

@@ -44,7 +44,7 @@ def test_on_freebsd_a_bare_mount_point_is_no_dev_shm(backend, peer, monkeypatch,
     monkeypatch.delenv("NAMEDMUTEX_DIR")
     command = f"mount -t tmpfs tmpfs /dev && mkdir /dev/shm && {then}"
     other = peer(f"assert os.system({command!r}) == 0", prefix=unshared("--mount"))
-    other("from namedmutex._backends.posix import paths; sys.platform = 'freebsd14'")
+    other("from namedmutex._backends.posix.files import paths; sys.platform = 'freebsd14'")
     assert other("paths.base_directory(None)") == chosen
 
 
@@ -56,4 +56,4 @@ fchmod = os.fchmod
 os.fchmod = lambda fd, mode: refuse(errno.EINVAL) if mode & 0o1000 else fchmod(fd, mode)
 m.set_security(namedmutex.SecurityDescriptor(dacl=None))
 """)
-    assert other("os.stat(m._handle.native.lock.path).st_mode & 0o7777") == 0o666
+    assert other("os.stat(m._handle.backend_handle.lock.path).st_mode & 0o7777") == 0o666

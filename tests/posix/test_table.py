@@ -6,7 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from namedmutex._backends.posix import _core, doorbell, layout
+from namedmutex._backends.posix import _core
+from namedmutex._backends.posix.page import layout
+from namedmutex._backends.posix.waiting import doorbell
 
 from ..support import probe, until
 from .helpers import on_posix, table_of
@@ -22,12 +24,12 @@ def test_a_slot_is_never_taken_without_a_report(m, owner):
         assert not m.sync.acquire(timeout=0.01)
     finally:
         sys.setprofile(None)
-    assert tokens == {m._handle.native.lock.token}
+    assert tokens == {m._handle.backend_handle.lock.token}
 
 
 def test_a_dead_waiters_socket_is_removed_though_a_child_still_has_it(m, peer):
-    lock, dead = m._handle.native.lock, peer()
-    token = dead("m._handle.native.lock.attach()")
+    lock, dead = m._handle.backend_handle.lock, peer()
+    token = dead("m._handle.backend_handle.lock.attach()")
     dead.kill()
     bell = os.getpid() << 1 | _core.ON_DISK
     childs_copy = _core.open_bell(bell)
@@ -46,10 +48,10 @@ def test_a_dead_waiters_socket_is_removed_though_a_child_still_has_it(m, peer):
 
 @pytest.mark.backends("portable")
 def test_a_waiter_without_a_slot_makes_no_socket_file(m, owner):
-    lock = m._handle.native.lock
+    lock = m._handle.backend_handle.lock
     for slot in range(layout.SLOTS, layout.SIZE, layout.SLOT.size):
         assert lock.occupy(slot, 0, slot, 0)
-    bell = doorbell.of_this_thread(lock.extras)
+    bell = doorbell.of_this_thread(lock.linux_features)
     path, faults = Path(os.fsdecode(_core.bell_address(bell.number))), []
 
     def check(frame, event, _):

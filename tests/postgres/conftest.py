@@ -27,9 +27,9 @@ def role(cluster):
 @pytest.fixture
 def only_wake_ups(monkeypatch):
     """No waiter of this process looks up by itself, so one that is not woken hangs."""
-    from namedmutex._backends.postgres import bids, lock
+    from namedmutex._postgres import bids, lock
 
     monkeypatch.setattr(bids, "_RECHECK", 1000)
     monkeypatch.setattr(lock, "POLL", 1000)
-    monkeypatch.setattr("namedmutex._remote.waiting._RECHECK", 1000)
-    monkeypatch.setattr("namedmutex._waiting._IN_LINE", 1000)
+    monkeypatch.setattr("namedmutex._postgres.strategy.waiting._RECHECK", 1000)
+    monkeypatch.setattr("namedmutex._waiting.algorithm._IN_LINE", 1000)

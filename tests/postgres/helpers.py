@@ -12,7 +12,7 @@ FENCED_WRITE = "UPDATE account SET balance = %s, fence = %s WHERE fence <= %s"
 def session_of(mutex):
     """The server's process through which this process has the mutex."""
     mutex.locked()
-    return mutex._handle.record.lock.session.connection.pid
+    return mutex._handle.state.lock.session.connection.pid
 
 
 def terminate(cluster, session):

@@ -22,7 +22,7 @@ from .helpers import queued, session_of, stopped
 pytestmark = pytest.mark.backends("postgres")
 MANY = "ms = [NamedMutex(f'{name}.{i}', location=location) for i in range(20)]"
 NEVER_PASSED_OVER = """
-from namedmutex._backends.postgres import bids, standins
+from namedmutex._postgres import bids, standins
 bids.OFFER_SECONDS = standins.TURN_SECONDS = 30
 """
 
@@ -40,7 +40,7 @@ def test_all_the_waiters_for_one_mutex_share_one_more(
     make, owner, cluster, only_wake_ups, monkeypatch
 ):
     # Or a stall at its turn would make the server drop the second connection.
-    monkeypatch.setattr("namedmutex._backends.postgres.standins.TURN_SECONDS", 30)
+    monkeypatch.setattr("namedmutex._postgres.standins.TURN_SECONDS", 30)
     handles = [make() for _ in range(20)]
 
     async def visit(m):
@@ -178,7 +178,7 @@ def test_a_silent_server_stalls_no_event_loop(m, make, name, run):
 
 
 async def test_a_timeout_ends_a_wait_for_a_silent_server_and_nothing_is_kept(m, peer, monkeypatch):
-    monkeypatch.setattr("namedmutex._remote.waiting.GRACE", 0.1)
+    monkeypatch.setattr("namedmutex._postgres.strategy.waiting.GRACE", 0.1)
     other = peer()
     with stopped(session_of(m)), pytest.raises(MutexTimeoutError):
         async with m.hold(0.01):
@@ -227,7 +227,7 @@ def test_a_release_just_before_the_exit_is_no_abandonment(m, peer, exit):
 
         async def main():
             await m.acquire()
-            m._handle.record.lock.session.worker.submit(lambda: time.sleep(0.2))
+            m._handle.state.lock.session.worker.submit(lambda: time.sleep(0.2))
             m.release()
     """)
     if exit == "normally":
@@ -249,7 +249,7 @@ def test_a_forked_child_has_its_own_connection_and_leaves_the_parents_alone(m, o
         """
         if not (child := os.fork()):
             assert not m.owned() and m.locked() and not probe(m)
-            assert m._handle.record.lock.session.connection.pid != %d
+            assert m._handle.state.lock.session.connection.pid != %d
             m.close()
             sys.exit(7)
         os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
@@ -265,7 +265,7 @@ def test_forked_children_do_not_keep_a_dead_parents_ownership_alive(m, peer):
     """They are forked all the while that it connects, and live until `hold_on` is closed."""
     wait_on, hold_on = os.pipe()
     try:
-        parent = peer("import threading, time, namedmutex._backends.postgres", pass_fds=[wait_on])
+        parent = peer("import threading, time, namedmutex._postgres", pass_fds=[wait_on])
         parent(f"""
             def fork():
                 while "m" not in globals():
@@ -288,7 +288,7 @@ def test_forked_children_do_not_keep_a_dead_parents_ownership_alive(m, peer):
 
 
 def test_a_duplicate_that_loses_the_race_with_the_last_close_is_refused(m):
-    native = m._handle.open_native()
+    native = m._handle.open_backend_handle()
     m.close()
     with pytest.raises(InvalidHandleError):
         native.duplicate(native.access, False)
@@ -299,8 +299,8 @@ def test_hold_all_keeps_nothing_while_the_server_is_silent(m, monkeypatch):
         asked.append(local.locked())
         return attempt(*arguments)
 
-    local, asked, attempt = NamedMutex(None), [], m._handle.record.lock.attempt
-    monkeypatch.setattr(m._handle.record.lock, "attempt", note_the_try)
+    local, asked, attempt = NamedMutex(None), [], m._handle.state.lock.attempt
+    monkeypatch.setattr(m._handle.state.lock, "attempt", note_the_try)
     with stopped(session_of(m)):
         blocked = Background(lambda: hold_all([local, m]).__enter__() and m.owned())
         until(lambda: asked)
@@ -317,7 +317,7 @@ def test_a_thread_still_gets_the_mutex_after_its_workers_target_has_returned(m, 
             with NamedMutex(name + ".other", location=location):
                 m = NamedMutex(name, location=location)
             threading.Thread(target=lambda: m.sync.acquire() and os._exit(7)).start()
-            until(lambda: m._handle.record.lock._errand)
+            until(lambda: m._handle.state.lock._errand)
             threading.Thread(target=announce).start()
 
         def announce():
@@ -332,8 +332,8 @@ def test_a_thread_still_gets_the_mutex_after_its_workers_target_has_returned(m, 
 
 
 def test_a_wait_that_polls_is_not_shut_out_by_the_queue(m, cluster, name, monkeypatch):
-    monkeypatch.setattr("namedmutex._backends.postgres.standins.LIMIT", 0)
+    monkeypatch.setattr("namedmutex._postgres.standins.LIMIT", 0)
     with cluster.connect() as rival:
-        rival.execute("SELECT pg_advisory_lock(1852667907, %s::int)", (m._handle.record.lock.id,))
+        rival.execute("SELECT pg_advisory_lock(1852667907, %s::int)", (m._handle.state.lock.id,))
         with m.hold(30) as got:
             assert got is WaitResult.ACQUIRED

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from namedmutex import WaitResult
-from namedmutex._backends.postgres.address import Address
+from namedmutex._postgres.address import Address
 
 from ..support.backends.postgres import Cluster, unprivileged
 from ..support.tools import require
@@ -109,13 +109,13 @@ def test_a_cut_off_holder_gives_up_before_the_server_frees_its_lock(network, pee
 
 
 def test_by_default_the_client_waits_10_seconds_and_the_server_30(m):
-    connection = m._handle.record.lock.session.connection
+    connection = m._handle.state.lock.session.connection
     client = connection.info.get_parameters()
     idle, interval, count = (int(client[f"keepalives_{x}"]) for x in ("idle", "interval", "count"))
     assert (idle + interval * count, client["tcp_user_timeout"]) == (10, "10000")
 
     def setting(name):
-        return m._handle.record.lock.session.worker.ask(
+        return m._handle.state.lock.session.worker.ask(
             lambda: int(connection.row("SELECT current_setting(%s)", (name,))[0])
         ).result()
 

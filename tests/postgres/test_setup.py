@@ -188,7 +188,7 @@ def everything_about(error):
     ],
 )
 def test_a_bad_url_is_refused_without_being_quoted(cluster, backend, url):
-    from namedmutex._backends.postgres.address import Address
+    from namedmutex._postgres.address import Address
 
     with pytest.raises(ValueError, match="location") as caught:
         Address(url.format(at=f"127.0.0.1:{cluster.port}"))

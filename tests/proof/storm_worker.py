@@ -77,7 +77,7 @@ class Worker:
                 mutex.close()
 
     def plan(self, mutex):
-        identity = int.from_bytes(mutex._handle.native.lock.identity[:7])
+        identity = int.from_bytes(mutex._handle.backend_handle.lock.identity[:7])
         timeout = self.random.choice([0, 0.0005, 0.01]) if self.random.random() < 0.15 else None
         pause = self.random.choice([0, 0, 0.0002])
         return mutex.hold(timeout), identity, pause

@@ -43,7 +43,7 @@ def test_random_bytes_give_a_result_or_one_of_our_errors(peer):
         for round in range(150):
             m = NamedMutex(name, initial_owner=round % 3 == 0)
             for use in generator.sample(uses, 5):
-                corrupt(m._handle.native.lock.path)
+                corrupt(m._handle.backend_handle.lock.path)
                 try:
                     use(m)
                     outcomes.add("result")

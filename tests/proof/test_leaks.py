@@ -22,7 +22,7 @@ def test_repeating_every_path_leaves_counts_and_memory_flat(m, make, name, peer,
     whole, busy, closed = make(owned_by="process"), make(name + ".busy"), make()
     closed.close()
     peer("m = NamedMutex(name + '.busy'); m.sync.acquire()")
-    lock = m._handle.native.lock
+    lock = m._handle.backend_handle.lock
     bell_number = os.getpid() * 2
     bell = _core.open_bell(bell_number)
 
@@ -53,7 +53,7 @@ def test_repeating_every_path_leaves_counts_and_memory_flat(m, make, name, peer,
                 call()
                 pytest.fail(f"{call} was accepted")
 
-    watched = [m, m._handle, m._handle.record, lock, whole._handle.fixed_owner, *WaitResult]
+    watched = [m, m._handle, m._handle.state, lock, whole._handle.fixed_owner, *WaitResult]
 
     def measure():
         for _ in range(ROUNDS):

@@ -32,7 +32,7 @@ def test_the_mutex_stands_the_storm(path, handles):
     ],
 )
 def test_the_storm_notices_a_broken_mutex(fault, sabotage):
-    setup = "from namedmutex._backends.posix import lock; from tests.proof import storm"
+    setup = "from namedmutex._backends.posix.page import lock; from tests.proof import storm"
     arguments = "--path=portable", "--handles=kept", "--kills=60"
     done, counts = storm(*arguments, sabotage=f"{setup}; {sabotage}")
     assert done.returncode == 1

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from namedmutex import Ace, SecurityDescriptor
-from namedmutex._access import ALL, Descriptor, Entry
 from namedmutex._security import sddl
+from namedmutex._values.access import ALL, Descriptor, Entry
 
 numbers = st.integers(0, 2**32 - 1)
 accounts = st.one_of(

@@ -28,8 +28,10 @@ async def test_a_loop_that_is_slower_than_every_offer_still_gets_the_mutex(make,
 
 def test_an_error_on_a_keeper_sets_nothing_free(make, name, m, owner, native, caplog):
     kept = make(name + "2", owned_by="process", initial_owner=True)
-    ticket = m._handle.native.lock.enqueue(make(owned_by="process")._handle.claim(None), *BROKEN)
-    ticket.take()
+    ticket = m._handle.backend_handle.lock.enqueue(
+        make(owned_by="process")._handle.new_acquisition(None), *BROKEN
+    )
+    ticket.poll()
     owner("m.release()")
     until(lambda: "ZeroDivisionError" in caplog.text)
     ticket.leave()
@@ -47,10 +49,10 @@ async def test_an_offer_goes_back_though_the_name_cannot_be_opened(make, peer):
     other = peer("m = NamedMutex.inherited('m'); m.sync.acquire()", **inherit({"m": m}))
     pending = asyncio.create_task(m.acquire())
     await async_until(lambda: waiting(m))
-    lock = m._handle.native.lock
+    lock = m._handle.backend_handle.lock
     m.close()
     other("m.release()")
-    until(lambda: any(ticket.offer is not None or ticket._has_missed for ticket in lock.tickets))
+    until(lambda: any(ticket.offer is not None or ticket._has_missed for ticket in lock.entries))
     with raises(OSError, 6):
         await pending
     assert other("probe(m)") is WaitResult.ACQUIRED

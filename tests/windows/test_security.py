@@ -17,9 +17,9 @@ from namedmutex import (
     WaitResult,
     inherit,
 )
-from namedmutex._access import ALL, Descriptor, Entry
 from namedmutex._backends.windows import api, companions, security
 from namedmutex._security import sddl
+from namedmutex._values.access import ALL, Descriptor, Entry
 
 from ..support import raises
 from ..support.backends.windows import IS_WINE

@@ -82,7 +82,7 @@ def test_a_try_finds_a_thread_gone_that_another_process_has_seen_out(m, owner):
             owner.kill()
             notes[LEAVING] = 0
 
-    notes = m._handle.record.lock.link.notes
+    notes = m._handle.state.lock.link.notes
     notes[LEAVING] = owner("__import__('threading').get_native_id()")
     sys.setprofile(see_it_out)
     try:

@@ -6,7 +6,7 @@ import os
 import sys
 from typing import TYPE_CHECKING
 
-from .seam import Backend, LocalBackend
+from .interface import Backend, LocalBackend
 
 if sys.platform == "win32":
     from . import plain as bases
@@ -39,7 +39,7 @@ def choose(location: str | None) -> Backend:
     if location is not None and "://" in location:
         scheme = location.partition("://")[0]  # the rest may hold a password
         if scheme in ("postgresql", "postgres"):
-            from . import postgres
+            from .. import _postgres
 
             return postgres
         raise ValueError(f"location has the unknown scheme {scheme!r}")

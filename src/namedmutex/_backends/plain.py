@@ -8,7 +8,7 @@ from contextlib import suppress
 from types import FrameType, TracebackType, coroutine
 from typing import Any, TypeVar
 
-from .._results import ACQUIRED, WaitResult
+from .._values.results import ACQUIRED, WaitResult
 
 T = TypeVar("T")
 _identify: Callable[[], Any]
@@ -33,27 +33,27 @@ def forget_caller(*_: object) -> None:
     """Empty the C core's cache of the last caller."""
 
 
-class Caller:
+class CallerBase:
     __slots__ = ("ended", "held", "is_thread", "task", "thread_id")
-    held: set[Any]  # at least the records that it owns
+    held: set[Any]  # at least the states that it owns
     task: Any  # a weak reference, or None
     thread_id: int
     is_thread: bool
     ended: bool
 
 
-class Record:
+class LocalStateBase:
     __slots__ = (
         "abandoned",
         "blocks",
         "context",
         "empty_blocks",
         "generators",
+        "has_hooks",
         "lines",
         "lock",
         "reentries",
         "releaser",
-        "untidy",
     )
     lock: Any
     lines: dict[Any, Any]  # waiting tasks; the fast path overtakes none
@@ -64,12 +64,12 @@ class Record:
     empty_blocks: int  # open blocks, of any caller, that have no level
     releaser: Any  # who is in the middle of the last release, or None
     abandoned: bool  # whether the last release must leave it abandoned
-    untidy: bool  # whether to call tidy() after the last release
+    has_hooks: bool  # whether to call run_hooks() after the last release
 
 
-class Handle:
-    __slots__ = ("closed", "fixed_owner", "may_wait", "record")
-    record: Any
+class HandleBase:
+    __slots__ = ("closed", "fixed_owner", "may_wait", "state")
+    state: Any
     fixed_owner: Any  # who owns instead of the caller, or None
     closed: bool
     may_wait: bool
@@ -79,62 +79,60 @@ class QuickLock:
     """A backend's lock that has a fast path."""
 
     __slots__ = ()
-    holder: object | None
+    owner: object | None
 
-    def take_quickly(self, holder: Any, is_block: bool, frame: FrameType | None) -> bool:
-        """Make this the holder if the mutex is free and was not abandoned."""
+    def acquire_quickly(self, owner: Any, is_block: bool, frame: FrameType | None) -> bool:
+        """Make this the owner if the mutex is free and was not abandoned."""
         raise NotImplementedError
 
 
 def _enter(handle: Any, is_block: bool, frame: FrameType | None, needs_task: bool = False) -> bool:
     """Take a free mutex. Every other case is for the slow path."""
-    record = handle.record
-    if handle.closed or handle.fixed_owner is not None or not handle.may_wait or record.lines:
+    state = handle.state
+    if handle.closed or handle.fixed_owner is not None or not handle.may_wait or state.lines:
         return False
-    if not isinstance(record.lock, QuickLock) or record.lock.holder is not None:
+    if not isinstance(state.lock, QuickLock) or state.lock.owner is not None:
         return False
     caller = _identify()
     if needs_task and caller.task is None:
         return False
     try:
-        record.expect(caller)
-        if not record.lock.take_quickly(caller, is_block, frame):
+        state.expect(caller)
+        if not state.lock.acquire_quickly(caller, is_block, frame):
             return False
-        record.releaser = None
+        state.releaser = None
         if is_block:
-            record.note_block(caller, frame)
-            record.blocks += 1
+            state.note_block(caller, frame)
+            state.blocks += 1
         return True
     except BaseException:
-        record.give_up(caller, False)
+        state.release_all(caller, False)
         raise
 
 
 def _leave(handle: Any, is_block: bool, frame: FrameType | None) -> bool:
     """Ctrl-C can land in any call. This releases all the same, or the slow path does."""
-    record = handle.record
-    if not isinstance(record.lock, QuickLock) or (
-        record.empty_blocks if is_block else handle.closed
-    ):
+    state = handle.state
+    if not isinstance(state.lock, QuickLock) or (state.empty_blocks if is_block else handle.closed):
         return False
-    before = record.lock.holder, record.reentries
+    before = state.lock.owner, state.reentries
     try:
         caller = handle.fixed_owner or _identify()
-        return bool(record.exit_block(caller, frame) if is_block else record.release(caller))
+        return bool(state.exit_block(caller, frame) if is_block else state.release(caller))
     except BaseException:
         caller = handle.fixed_owner or _identify()
-        if before == (record.lock.holder, record.reentries) and before[0] is caller:
-            record.exit_block(caller, frame) if is_block else record.release(caller)
+        if before == (state.lock.owner, state.reentries) and before[0] is caller:
+            state.exit_block(caller, frame) if is_block else state.release(caller)
         raise
 
 
 def _leave_several(
     leave: Callable[[FrameType | None, BaseException | None], T],
-    gate: Gate,
+    gate: LockContextBase,
     frame: FrameType | None,
     error: BaseException | None,
 ) -> T:
-    """A gate of several mutexes has no handle. Its exit can be repeated, and is after Ctrl-C."""
+    """A lock context of several mutexes has no handle. Its exit can be repeated, and is after Ctrl-C."""
     try:
         return leave(frame, error)
     except Exception:
@@ -162,7 +160,7 @@ async def _left() -> None:
     pass
 
 
-class Gate:
+class LockContextBase:
     """Something to enter. A subclass has the slow paths. They get the frame that has the block."""
 
     __slots__ = ("_handle", "_timeout")

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from .._results import printable
+from .._values.results import printable
 from . import exits
 from .arguments import Answered, UsageError, parse
 from .output import complain

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from pydantic import ValidationError
 
-from .._access import Access
-from .._results import printable
 from .._security.models import Ace, SecurityAttributes, SecurityDescriptor
+from .._values.access import Access
+from .._values.results import printable
 from .arguments import UsageError
 
 _TO_USE = Access.SYNCHRONIZE | Access.MODIFY_STATE | Access.READ_CONTROL

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 
-from .._results import printable
+from .._values.results import printable
 from .output import say
 
 Options = list[tuple[str, str]]

@@ -5,11 +5,12 @@ from __future__ import annotations
 import json
 from typing import Any
 
-from .. import _backends, _names
-from .._access import Descriptor, describe
-from .._backends.seam import Sighting
-from .._listing import short_name, sightings
-from .._results import Owner, printable
+from .. import _backends
+from .._backends.interface import ObjectInfo
+from .._objects.listing import object_infos, short_name
+from .._values import names
+from .._values.access import Descriptor, describe
+from .._values.results import Owner, printable
 from . import exits
 from .arguments import UsageError, parse
 from .output import complain, duration, say, width
@@ -30,7 +31,7 @@ def _read(topic: str, words: list[str]) -> tuple[dict[str, str], list[str]]:
 
 def list_all(words: list[str]) -> int:
     options, _ = _read("list", words)
-    found = sightings(options.get("location"))
+    found = object_infos(options.get("location"))
     if "json" in options:
         _say_json([_as_json(seen) for seen in found])
     else:
@@ -41,10 +42,12 @@ def list_all(words: list[str]) -> int:
 
 def show(words: list[str]) -> int:
     options, (name,) = _read("show", words)
-    wanted = short_name(_names.parse(name).canonical)
-    seen = next((each for each in sightings(options.get("location")) if each.name == wanted), None)
+    wanted = short_name(names.parse(name).canonical)
+    seen = next(
+        (each for each in object_infos(options.get("location")) if each.name == wanted), None
+    )
     if seen is None:
-        complain(f"No mutex that you may see is named {_names.label(name)}.")
+        complain(f"No mutex that you may see is named {names.label(name)}.")
         return exits.NOT_FOUND
     if "json" in options:
         _say_json({**_as_json(seen), "descriptor": _descriptor_as_json(seen.descriptor)})
@@ -60,7 +63,7 @@ def clean(words: list[str]) -> int:
     return 0
 
 
-def _as_json(seen: Sighting) -> dict[str, Any]:
+def _as_json(seen: ObjectInfo) -> dict[str, Any]:
     owner = None if seen.owner is None else seen.owner._asdict()
     return {"name": seen.name, "state": seen.state, "waiters": seen.waiters, "owner": owner}
 
@@ -77,7 +80,7 @@ def _say_json(value: object) -> None:
     say(*json.dumps(value, indent=2).splitlines())
 
 
-def _as_row(seen: Sighting) -> list[object]:
+def _as_row(seen: ObjectInfo) -> list[object]:
     owner = seen.owner or Owner()
     pid = f"{owner.pid}@{owner.host}" if owner.pid and owner.host else owner.pid
     who = [pid, owner.process_name, owner.user]
@@ -88,7 +91,7 @@ def _held(owner: Owner) -> str | None:
     return None if owner.held_for is None else duration(owner.held_for)
 
 
-def _as_details(seen: Sighting) -> list[list[object]]:
+def _as_details(seen: ObjectInfo) -> list[list[object]]:
     rows: list[list[object]] = [["Name:", seen.name], ["State:", seen.state]]
     if (owner := seen.owner) is not None:
         rows.append(["Owner:", owner._replace(held_for=None)])

@@ -8,7 +8,7 @@ import sys
 from contextlib import suppress
 from typing import TextIO
 
-from .._results import printable
+from .._values.results import printable
 
 # A URL can land anywhere in a mistyped command line, and be quoted, or cut short, in the complaint.
 _PASSWORDS = r"(?is)(://[^:/@]*:)(?:.*(?=@)|.*(?=\.\.\.'))|(password=)[^&\s]*"

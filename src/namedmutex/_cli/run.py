@@ -8,11 +8,11 @@ import time
 from contextlib import closing, suppress
 from typing import Any
 
-from .._backends.seam import RemoteLock
-from .._errors import MutexLostError
-from .._mutex import NamedMutex
-from .._names import GLOBAL, label
-from .._results import WaitResult, printable
+from .._backends.interface import RemoteLock
+from .._locks.mutex import NamedMutex
+from .._values.errors import MutexLostError
+from .._values.names import GLOBAL, label
+from .._values.results import WaitResult, printable
 from . import exits
 from .arguments import UsageError, parse
 from .command import CannotExecute, Command, Killed
@@ -121,7 +121,7 @@ def _hold_and_run(job: Job, mutex: NamedMutex, supervisor: system.Supervisor) ->
                 f"namedmutex: executing {system.program_of(job.command)}",
             )
         job.command.variables["NAMEDMUTEX_ABANDONED"] = "1" if got.abandoned else "0"
-        if isinstance(mutex._handle.record.lock, RemoteLock):
+        if isinstance(mutex._handle.state.lock, RemoteLock):
             job.command.variables["NAMEDMUTEX_FENCE"] = str(mutex.fence)
             job.command.check = lambda: mutex.fence
         supervisor.commit()
@@ -141,7 +141,7 @@ def _hold_and_run(job: Job, mutex: NamedMutex, supervisor: system.Supervisor) ->
             mutex.release()
         elif in_doubt:
             handle = mutex._handle
-            handle.record.abandon(handle.options.owner())
+            handle.state.abandon(handle.options.owner())
 
 
 def _acquire(mutex: NamedMutex, timeout: float | None) -> WaitResult:

@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from ctypes import wintypes
 from typing import Any, Self
 
-from .._mutex import NamedMutex
+from .._locks.mutex import NamedMutex
 from .command import CHECK_EVERY, CannotExecute, Command, Killed
 
 assert sys.platform == "win32"

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from .._access import Descriptor
+from .._values.access import Descriptor
 
 if TYPE_CHECKING:
     from .models import SecurityAttributes, SecurityDescriptor

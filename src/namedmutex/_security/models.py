@@ -21,7 +21,7 @@ from pydantic import (
 from pydantic_core import PydanticKnownError
 
 from .. import _backends, _lazy
-from .._access import (
+from .._values.access import (
     MAX_DOCUMENT,
     MAX_ENTRIES,
     MAX_FIELD,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from .._access import (
+from .._values.access import (
     ALL,
     MAX_DOCUMENT,
     MAX_ENTRIES,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from .._access import MAX_FIELD, check_size, excerpt
+from .._values.access import MAX_FIELD, check_size, excerpt
 
 _SID = re.compile(r"S-1-(0X[0-9A-F]{1,12}|[0-9]{1,15})((?:-[0-9]{1,10}){1,15})")
 KEYWORDS = {"S-1-1-0": "everyone", "S-1-3-4": "owner"}

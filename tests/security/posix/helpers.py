@@ -4,7 +4,7 @@ import os
 SERVICE, CRON, STRANGER = 61001, 61002, 61003
 JOBS, INTERNS = 62001, 62002
 
-PATH = "m._handle.native.lock.path"
+PATH = "m._handle.backend_handle.lock.path"
 
 
 def can_open(peer, path):

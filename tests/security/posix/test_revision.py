@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from namedmutex import MutexError
-from namedmutex._backends.posix import layout
+from namedmutex._backends.posix.page import layout
 
 from ...posix.helpers import on_posix, stop
 from ...support import raises, until
@@ -49,7 +49,7 @@ def test_a_killed_writer_leaves_a_whole_descriptor_and_blocks_nobody(m, peer, st
 
 
 def test_a_stopped_writer_keeps_other_writers_out_but_no_reader(m, make, peer, monkeypatch):
-    monkeypatch.setattr("namedmutex._backends.posix.revision._PATIENCE", 0.05)
+    monkeypatch.setattr("namedmutex._backends.posix.security.revision._PATIENCE", 0.05)
     writer = peer(PREPARE)
     assert writer(at_step(1, "SIGSTOP")) == "there"
     stop(writer.pid)
@@ -60,14 +60,14 @@ def test_a_stopped_writer_keeps_other_writers_out_but_no_reader(m, make, peer, m
 
 
 def test_a_writer_that_keeps_going_is_not_taken_for_stopped(m, peer, monkeypatch):
-    monkeypatch.setattr("namedmutex._backends.posix.revision._PATIENCE", 1)
+    monkeypatch.setattr("namedmutex._backends.posix.security.revision._PATIENCE", 1)
     writer = peer(f"{PREPARE}; from tests.support import in_slow_motion")
     writer.begin("""
         with in_slow_motion("_switch"):
             for _ in range(60):
                 m.set_security(dacl(allow("everyone")))
     """)
-    load = m._handle.native.lock.load
+    load = m._handle.backend_handle.lock.load
     until(lambda: load(layout.DESCRIPTOR_WRITER) or load(layout.DESCRIPTOR_GENERATION) == 60)
     m.set_security(dacl(allow("owner")))
     writer.result()
@@ -79,17 +79,17 @@ def test_readers_see_only_whole_descriptors_while_several_write(m, make, peer):
     for size, writer in zip((1, 64), writers, strict=True):
         writer(f"""
             import threading
-            from namedmutex._access import Descriptor, Entry
+            from namedmutex._values.access import Descriptor, Entry
             descriptor = Descriptor(None, (Entry(True, "owner", 1),) * {size})
             def write():
                 while not done:
-                    m._handle.native.set_security(descriptor)
+                    m._handle.backend_handle.set_security(descriptor)
                     written.append(1)
             done, written = False, []
             (thread := threading.Thread(target=write)).start()
             until(lambda: len(written) > 100)  # the second, though the first never pauses
         """)
-    assert {len(m._handle.native.get_security().dacl) for _ in range(20_000)} <= {1, 64}
+    assert {len(m._handle.backend_handle.get_security().dacl) for _ in range(20_000)} <= {1, 64}
     for writer in writers:
         assert writer("alive = thread.is_alive(); done = True; thread.join(); alive")
 

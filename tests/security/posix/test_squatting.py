@@ -14,7 +14,7 @@ from namedmutex import (
     PrivateNamespace,
     single_instance,
 )
-from namedmutex._backends.posix import namespaces
+from namedmutex._backends.posix.files import namespaces
 
 from ...posix.helpers import as_root, on_one_path, path_of, with_acls
 from ...support import raises
@@ -63,7 +63,7 @@ def test_racing_first_starts_agree_on_one_directory(peer, directory):
 
 
 def test_a_first_start_that_was_slow_itself_blames_nobody(backend, name, monkeypatch):
-    monkeypatch.setattr("namedmutex._backends.posix.instances._PATIENCE", 0)
+    monkeypatch.setattr("namedmutex._backends.posix.files.instances._PATIENCE", 0)
     with single_instance(name), raises(AlreadyRunningError, 183):
         single_instance(name)
 

@@ -146,7 +146,7 @@ class Cluster:
 
 def hang_up():
     """Close lingering connections now, so that their threads do not reach into other tests."""
-    if module := sys.modules.get("namedmutex._backends.postgres.database"):
+    if module := sys.modules.get("namedmutex._postgres.database"):
         for database in list(module._databases.values()):
             database.session.worker.ask(database.hang_up).result(PATIENCE)
 
@@ -193,6 +193,6 @@ def postgres_backend(cluster, monkeypatch):
         monkeypatch.setattr(kind, method, once_noticed(getattr(kind, method)))
     monkeypatch.setattr(Peer, "close", close)
     # An answer that a busy machine delays is no silent server. The tests of one undo this.
-    monkeypatch.setattr("namedmutex._remote.waiting.GRACE", PATIENCE)
+    monkeypatch.setattr("namedmutex._postgres.strategy.waiting.GRACE", PATIENCE)
     yield Backend("postgres", cluster.url, LACKS)
     hang_up()

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 from ... import _lazy
 from . import _core
-from .accounts import resolve_trustee
-from .opening import adopt, connect
+from .files.opening import adopt, connect
+from .security.accounts import resolve_trustee
 
 if TYPE_CHECKING:
-    from .instances import instance_request
-    from .namespaces import open_namespace
-    from .surveying import clean, survey
+    from .files.instances import instance_request
+    from .files.namespaces import open_namespace
+    from .files.surveying import clean, survey
 else:
     __getattr__ = _lazy.loader(
         globals(),

@@ -1,10 +1,10 @@
 from typing import final
 
-from ..._results import WaitResult
-from ..plain import Caller as Caller
-from ..plain import Gate as Gate
-from ..plain import Handle as Handle
-from ..plain import Record as Record
+from ..._values.results import WaitResult
+from ..plain import CallerBase as CallerBase
+from ..plain import HandleBase as HandleBase
+from ..plain import LocalStateBase as LocalStateBase
+from ..plain import LockContextBase as LockContextBase
 from ..plain import configure as configure
 from ..plain import current_caller as current_caller
 from ..plain import forget_caller as forget_caller
@@ -88,7 +88,7 @@ class Page:
     lease_file: File | None  # holds the lease where a mapping can't; goes with the mapping
     token: int  # 0 while not mapped; set once for each mapping
     @property
-    def holder(self) -> object | None: ...
+    def owner(self) -> object | None: ...
     def map(self, fd: int, for_lease: bool, /) -> bool:
         """Map the page. Return whether the mapping may hold a lease."""
 
@@ -105,20 +105,20 @@ class Page:
     def store(self, offset: int, value: int, /) -> None: ...
     def swap_if(self, offset: int, old: int, new: int, /) -> bool: ...
     def read(self, offset: int, size: int, /) -> bytes: ...
-    def seize(
+    def acquire_word(
         self,
         expected: int,
         flags: int,
-        holder: object,
+        owner: object,
         thread_id: int,
-        claim: object,
+        acquisition: object,
         result: WaitResult,
         /,
     ) -> bool:
-        """Swap our token into the word. In the same step, set `holder` and `claim.result`."""
+        """Swap our token into the word. In the same step, set `owner` and `acquisition.result`."""
 
-    def vacate(self, holder: object, abandoned: bool, /) -> bool | None:
-        """Free the word and return whether WAITERS was set; `None` for the wrong holder."""
+    def release_word(self, owner: object, abandoned: bool, /) -> bool | None:
+        """Free the word and return whether WAITERS was set; `None` for the wrong owner."""
 
     def vacancy(self, since: int, /) -> tuple[int, int]:
         """The best slot for a waiter of this age or 0, and the `since` that is in it now.
@@ -141,15 +141,15 @@ class Page:
         since: int,
         count: int,
         seconds: float,
-        holder: object,
+        owner: object,
         thread_id: int,
-        claim: object,
+        acquisition: object,
         result: WaitResult,
         /,
     ) -> bool:
         """Sleep while the slot's futex has this count. Linux only.
 
-        If woken to a free word, `seize` it, empty the slot and return true.
+        If woken to a free word, `acquire_word` it, empty the slot and return true.
         """
 
     def pass_on(self) -> None:

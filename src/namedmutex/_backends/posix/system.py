@@ -6,7 +6,7 @@ import errno
 import pwd
 import sys
 
-from ..._errors import AccessDeniedError, MutexError
+from ..._values.errors import AccessDeniedError, MutexError
 from . import _core
 
 _ELSEWHERE = "Or set NAMEDMUTEX_DIR, for every process, to another directory."
@@ -22,7 +22,7 @@ _FAILURES = {
 }
 
 
-def has_extras() -> bool:
+def has_linux_features() -> bool:
     """Whether to use leases, futexes, pidfds, memfds, O_TMPFILE and abstract sockets."""
     return sys.platform == "linux" and _core.setting("NAMEDMUTEX_PORTABLE") in ("", "0")
 

@@ -9,7 +9,7 @@ from ctypes import c_int32, c_size_t, c_uint16, c_uint32, c_void_p, c_wchar_p
 from functools import partial
 from typing import Any
 
-from ..._errors import (
+from ..._values.errors import (
     AccessDeniedError,
     InvalidHandleError,
     InvalidNameError,

@@ -17,11 +17,11 @@ import time
 from hashlib import blake2b
 from typing import Any
 
-from ... import _process
-from ..._access import SYNCHRONIZE, Access, Descriptor
-from ..._errors import log
-from ..._names import Name, label, utf16
-from ..._results import Owner
+from ..._runtime import process
+from ..._values.access import SYNCHRONIZE, Access, Descriptor
+from ..._values.errors import log
+from ..._values.names import Name, label, utf16
+from ..._values.results import Owner
 from . import api, objects, security
 
 PID, THREAD, SINCE, LEAVING = range(4)  # SINCE is time.time_ns(); LEAVING is an ending thread
@@ -135,8 +135,8 @@ class Link:
         """For a mutex that is owned. A native owner leaves no notes."""
         pid, told = self.noted_pid(), state and state.owner
         if told and told[0] != pid:
-            return _process.describe_owner(*told, None)
+            return process.describe_owner(*told, None)
         if pid is None:
             return Owner()
         held_for = max(time.time_ns() - self.notes[SINCE], 0) / 1e9
-        return _process.describe_owner(pid, self.notes[THREAD] or None, held_for)
+        return process.describe_owner(pid, self.notes[THREAD] or None, held_for)

@@ -12,12 +12,12 @@ from functools import partial
 from typing import Any
 from weakref import WeakSet, WeakValueDictionary
 
-from ... import _process
-from ..._access import ALL, MAXIMUM_ALLOWED, SYNCHRONIZE, Descriptor, describe, refusal
-from ..._errors import InvalidHandleError, MutexError, MutexNotFoundError
-from ..._names import LOCAL, Name, label
-from ..._results import ACQUIRED
-from ..seam import Request
+from ..._runtime import process
+from ..._values.access import ALL, MAXIMUM_ALLOWED, SYNCHRONIZE, Descriptor, describe, refusal
+from ..._values.errors import InvalidHandleError, MutexError, MutexNotFoundError
+from ..._values.names import LOCAL, Name, label
+from ..._values.results import ACQUIRED
+from ..interface import Request
 from . import api, keeper, namespaces, objects, security
 from .companions import Link
 from .lock import KernelLock
@@ -50,12 +50,12 @@ def connect(request: Request) -> KernelHandle:
     name = request.name or _unnamed(UNNAMED + os.urandom(16).hex())
     descriptor = security.resolve(request.descriptor) if request.create else None
     with namespaces.entered(request.bounds):
-        return _process.exclusively(_connect, request, name, descriptor)
+        return process.exclusively(_connect, request, name, descriptor)
 
 
 def _connect(request: Request, name: Name, descriptor: Descriptor | None) -> KernelHandle:
-    claim, result = request.initial, None
-    by = keeper.first() if claim is not None and keeper.is_needed(claim) else None
+    acquisition, result = request.initial, None
+    by = keeper.first() if acquisition is not None and keeper.is_needed(acquisition) else None
     # The handle and the last error get here with no Python code between, so nothing drops them.
     outcome: list[Any] = []
     calls = _native_call(request, name, descriptor), api.last_error
@@ -73,18 +73,21 @@ def _connect(request: Request, name: Name, descriptor: Descriptor | None) -> Ker
         access = request.access if is_known else objects.granted_access(handle)
         lock = _lock_for(handle, access, name, label(request.name), descriptor if created else None)
         result = KernelHandle(handle, lock, request, access, created)
-        if created and claim is not None:
-            thread, holder = get_native_id() if by is None else by.id, claim.holder
-            lock.holder, lock.thread, lock.keeper, claim.result = holder, thread, by, ACQUIRED
-            lock.begin(claim, lock.open_link())
+        if created and acquisition is not None:
+            thread, owner = get_native_id() if by is None else by.id, acquisition.owner
+            lock.owner, lock.thread, lock.keeper, acquisition.result = owner, thread, by, ACQUIRED
+            lock.begin(acquisition, lock.open_link())
         return result
     except BaseException:
         # Another process may have opened it since, and would wait for ever.
-        if claim is not None and claim.result is not None:
-            lock.give(claim.holder, False)
-            claim.result = None
+        if acquisition is not None and acquisition.result is not None:
+            lock.release(acquisition.owner, False)
+            acquisition.result = None
         elif (
-            claim is not None and outcome and outcome[0] and outcome[1] != api.ERROR_ALREADY_EXISTS
+            acquisition is not None
+            and outcome
+            and outcome[0]
+            and outcome[1] != api.ERROR_ALREADY_EXISTS
         ):
             (operator.call if by is None else by.call)(partial(api.ReleaseMutex, outcome[0]))
         if result is not None:
@@ -137,7 +140,7 @@ def _lock_for(
             is_namesake = lock.name.scope == name.scope
             if not lock.thread:
                 found = lock if is_namesake else None
-            elif new is None and (lock.tickets or lock.owns(link)):
+            elif new is None and (lock.entries or lock.owns(link)):
                 found = lock
             elif is_namesake:
                 lock.disown()
@@ -173,7 +176,7 @@ def _allowed(handle: api.Owned) -> int:
 
 def adopt(number: int, proof: str, request: Request) -> KernelHandle:
     with _in_its_namespace(c_void_p(number), request):
-        return _process.exclusively(_adopt, number, proof, request)
+        return process.exclusively(_adopt, number, proof, request)
 
 
 def _adopt(number: int, proof: str, request: Request) -> KernelHandle:
@@ -224,7 +227,7 @@ class KernelHandle:
                 raise refusal(self.lock.label, "this user", access, 0)
             access = access & ALL | allowed
         with _in_its_namespace(self._open(), self._request):
-            return _process.exclusively(self._duplicate, access, inheritable)
+            return process.exclusively(self._duplicate, access, inheritable)
 
     def _duplicate(self, access: int, inheritable: bool) -> KernelHandle:
         old = self.lock

@@ -12,10 +12,10 @@ import os
 from contextlib import suppress
 from hashlib import blake2b
 
-from ..._access import ALL, Access
-from ..._errors import MutexError
-from ..._names import parse, utf16
-from ..seam import Request
+from ..._values.access import ALL, Access
+from ..._values.errors import MutexError
+from ..._values.names import parse, utf16
+from ..interface import Request
 from . import api, security
 
 _LOCAL_APP_DATA = 0x801C  # CSIDL_LOCAL_APPDATA | CSIDL_FLAG_CREATE

@@ -17,15 +17,15 @@ from opcode import opmap
 from types import FrameType
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from ..._blocks import is_generator
-from ..._errors import MutexError, log
-from ..._green import is_patched, unpatched
-from ..seam import Claim
+from ..._runtime.frames import is_generator
+from ..._runtime.green import is_patched, unpatched
+from ..._values.errors import MutexError, log
+from ..interface import Acquisition
 from . import api
 
 if TYPE_CHECKING:
     from .lock import KernelLock
-    from .tickets import KeptTicket
+    from .waiters import KeptQueueEntry
 
 T = TypeVar("T")
 CAPACITY = 63
@@ -71,14 +71,14 @@ class _Job:
 
 class Keeper:
     def __init__(self) -> None:
-        self.seats: set[KeptTicket] = set()
+        self.seats: set[KeptQueueEntry] = set()
         self.id = 0
         self.rounds = 0  # how often it has begun to wait
         self._bell = api.new_bell()
         self._jobs: deque[_Job] = deque()
         # Only the keeper's own thread touches these two.
-        self._queues: dict[KernelLock, dict[KeptTicket, None]] = {}
-        self._offers: dict[KeptTicket, float] = {}
+        self._queues: dict[KernelLock, dict[KeptQueueEntry, None]] = {}
+        self._offers: dict[KeptQueueEntry, float] = {}
         hirer, started = _thread.get_native_id(), _new_latch()
         if is_patched():
             unpatched(_thread, "start_new_thread")(self._run, (hirer, started))
@@ -124,23 +124,23 @@ class Keeper:
 
     # --- On the keeper
 
-    def watch(self, ticket: KeptTicket) -> None:
-        self._queues.setdefault(ticket.lock, {})[ticket] = None
+    def watch(self, entry: KeptQueueEntry) -> None:
+        self._queues.setdefault(entry.lock, {})[entry] = None
 
-    def withdraw(self, ticket: KeptTicket) -> None:
-        self.unwatch(ticket)
-        self._offers.pop(ticket, None)
-        ticket.decline()
-        ticket.link = None
+    def withdraw(self, entry: KeptQueueEntry) -> None:
+        self.unwatch(entry)
+        self._offers.pop(entry, None)
+        entry.decline()
+        entry.link = None
 
-    def unwatch(self, ticket: KeptTicket) -> bool:
+    def unwatch(self, entry: KeptQueueEntry) -> bool:
         """Return whether it was still waiting."""
-        queue = self._queues.get(ticket.lock, {})
-        was_waiting = ticket in queue
-        queue.pop(ticket, None)
+        queue = self._queues.get(entry.lock, {})
+        was_waiting = entry in queue
+        queue.pop(entry, None)
         if not queue:
-            self._queues.pop(ticket.lock, None)
-        self.seats.discard(ticket)
+            self._queues.pop(entry.lock, None)
+        self.seats.discard(entry)
         return was_waiting
 
     def _run(self, hirer: int, started: _thread.LockType) -> None:
@@ -161,31 +161,31 @@ class Keeper:
     def _expire_offers(self) -> int:
         """Return the milliseconds until the next one expires."""
         now = time.monotonic()
-        for ticket, deadline in list(self._offers.items()):
-            if ticket.offer is not None and deadline > now:
+        for entry, deadline in list(self._offers.items()):
+            if entry.offer is not None and deadline > now:
                 return api.milliseconds(deadline - now)
-            del self._offers[ticket]
-            ticket.expire()
+            del self._offers[entry]
+            entry.expire()
         return api.INFINITE
 
     def _wait(self, milliseconds: int) -> None:
         # A wait for a mutex that this thread owns would succeed at once.
         firsts = (next(iter(q)) for lock, q in self._queues.items() if lock.thread != self.id)
         watched = list(firsts)
-        numbers = [ticket.number for ticket in watched] + [self._bell.value]
+        numbers = [entry.number for entry in watched] + [self._bell.value]
         handles = (api.HANDLE * len(numbers))(*numbers)
         self.rounds += 1
         code = api.WaitForMultipleObjects(len(numbers), handles, False, milliseconds)
         if code == api.WAIT_FAILED:
             failure = api.last_error()
-            for ticket in watched:
-                self.unwatch(ticket)
-                ticket.fail(failure)
+            for entry in watched:
+                self.unwatch(entry)
+                entry.fail(failure)
         elif (index := code & ~api.WAIT_ABANDONED) < len(watched):
-            ticket = watched[index]
-            self.unwatch(ticket)
-            self._offers[ticket] = time.monotonic() + OFFER_SECONDS
-            ticket.propose(self, code >= api.WAIT_ABANDONED)
+            entry = watched[index]
+            self.unwatch(entry)
+            self._offers[entry] = time.monotonic() + OFFER_SECONDS
+            entry.propose(self, code >= api.WAIT_ABANDONED)
 
 
 def _check_running() -> None:
@@ -209,18 +209,20 @@ def _keeper(tier: int, index: int) -> Keeper:
     return pool[index]
 
 
-def is_needed(claim: Claim) -> bool:
-    """Whether the holder could outlive the calling thread, or release from another one."""
+def is_needed(acquisition: Acquisition) -> bool:
+    """Whether the owner could outlive the calling thread, or release from another one."""
     if sys.is_finalizing():  # only this thread is left, and it lasts as long as the process
         return False
-    if not claim.thread_id:
+    if not acquisition.thread_id:
         return True
-    return _thread.get_native_id() != MAIN and may_move(claim.holder, claim.is_block, claim.frame)
+    return _thread.get_native_id() != MAIN and may_move(
+        acquisition.owner, acquisition.is_block, acquisition.frame
+    )
 
 
-def may_move(holder: Any, is_block: bool, frame: FrameType | None) -> bool:
+def may_move(owner: Any, is_block: bool, frame: FrameType | None) -> bool:
     """Whether the release may come from another thread, or after this one has ended."""
-    if holder.task is not None or (is_block and not _exits_on_this_thread(frame)):
+    if owner.task is not None or (is_block and not _exits_on_this_thread(frame)):
         return True
     # gevent reports its green threads' ends. A bare one's end may never be noticed by its thread.
     greenlet = None if "gevent.monkey" in sys.modules else sys.modules.get("greenlet")
@@ -238,13 +240,13 @@ def first() -> Keeper:
     return _keeper(0, 0)
 
 
-def seat(ticket: KeptTicket, tier: int) -> Keeper:
+def seat(entry: KeptQueueEntry, tier: int) -> Keeper:
     """Find a keeper that has room for one more wait."""
     index = 0
     while True:
-        keeper = ticket.keeper = _keeper(tier, index)
-        keeper.seats.add(ticket)
+        keeper = entry.keeper = _keeper(tier, index)
+        keeper.seats.add(entry)
         if len(keeper.seats) <= CAPACITY:
             return keeper
-        keeper.seats.discard(ticket)
+        keeper.seats.discard(entry)
         index += 1

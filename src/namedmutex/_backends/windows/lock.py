@@ -1,12 +1,12 @@
 """One kernel mutex in this process: which thread owns it, and for whom.
 
-    holder  thread  owed
+    owner  thread  owed
     None    0       no    Free, or another process's.
     None    set     no    Offered to a waiter.
-    set     set     no    Held. The kernel's count is 1, whatever the holder's depth.
+    set     set     no    Held. The kernel's count is 1, whatever the owner's depth.
     None    set     yes   Given up, but only `thread` can tell the kernel.
 
-`thread` is the holder's own thread where that is sure to outlast it: on the main thread, and
+`thread` is the owner's own thread where that is sure to outlast it: on the main thread, and
 for a thread outside a generator. Otherwise it is a keeper.
 
 Python switches threads and runs signal handlers only at calls and loops. So the lines that test
@@ -29,18 +29,18 @@ from types import FrameType
 from typing import Any
 from weakref import WeakSet
 
-from ... import _process
-from ..._access import SYNCHRONIZE
-from ..._errors import DeadlockError, InvalidHandleError, MutexError, log
-from ..._names import GLOBAL, LOCAL, Name
-from ..._results import ABANDONED, ACQUIRED, Owner
+from ..._runtime import process
+from ..._values.access import SYNCHRONIZE
+from ..._values.errors import DeadlockError, InvalidHandleError, MutexError, log
+from ..._values.names import GLOBAL, LOCAL, Name
+from ..._values.results import ABANDONED, ACQUIRED, Owner
+from ..interface import Acquisition
 from ..plain import QuickLock
-from ..seam import Claim
 from . import api, keeper, objects
 from .api import WAIT_ABANDONED, ReleaseMutex, WaitForMultipleObjects, WaitForSingleObject
 from .companions import LEAVING, PID, SINCE, THREAD, Link
 from .keeper import MAIN, Keeper
-from .tickets import BaseTicket, KeptTicket, ParkedTicket
+from .waiters import BaseQueueEntry, KeptQueueEntry, ParkedQueueEntry
 
 _PID = os.getpid()
 _REOPENING = SYNCHRONIZE | api.MUTANT_QUERY_STATE
@@ -50,18 +50,18 @@ class KernelLock(QuickLock):
     __slots__ = (
         "__weakref__",
         "_python_thread",
+        "entries",
         "family",
         "handles",
-        "holder",
         "keeper",
         "label",
         "link",
         "name",
         "owed",
-        "record",
+        "owner",
+        "state",
         "tainted",
         "thread",
-        "tickets",
     )
 
     def __init__(self, name: Name, label: str, family: WeakSet[KernelLock]) -> None:
@@ -70,13 +70,13 @@ class KernelLock(QuickLock):
         self.family = family
         self.link: Link | None = None  # while there are handles
         self.handles: set[int] = set()  # their ids
-        self.record: Any = None
-        self.holder: object | None = None
+        self.state: Any = None
+        self.owner: object | None = None
         self.thread = 0
         self.keeper: Keeper | None = None
         self.owed = False
         self.tainted = False  # whether the next owner must be told of an abandonment
-        self.tickets: dict[BaseTicket, None] = {}
+        self.entries: dict[BaseQueueEntry, None] = {}
         self._python_thread: threading.Thread | None = None
 
     def open_link(self) -> Link:
@@ -86,21 +86,21 @@ class KernelLock(QuickLock):
 
     # --- Taking
 
-    def take_quickly(self, holder: Any, is_block: bool, frame: FrameType | None) -> bool:
+    def acquire_quickly(self, owner: Any, is_block: bool, frame: FrameType | None) -> bool:
         link, me = self.link, get_native_id()
-        if self.thread or link is None or (me != MAIN and keeper.may_move(holder, is_block, frame)):
+        if self.thread or link is None or (me != MAIN and keeper.may_move(owner, is_block, frame)):
             return False
         (code,) = starmap(WaitForMultipleObjects, link.quick_try)
         if code & ~WAIT_ABANDONED != 1:
             return False
-        self.holder = holder
+        self.owner = owner
         self.thread = me
         self.keeper = None
         if me != MAIN:
             self._python_thread = threading.current_thread()
         if code != 1:  # reporting it is for the slow path
             self.tainted = True
-            self.give(holder, True)
+            self.release(owner, True)
             return False
         notes = link.notes
         notes[PID] = _PID
@@ -109,8 +109,8 @@ class KernelLock(QuickLock):
         notes[LEAVING] = 0
         return True
 
-    def try_take(self, claim: Claim, barge: bool) -> bool:
-        link, holder = self.open_link(), claim.holder
+    def try_acquire(self, acquisition: Acquisition, barge: bool) -> bool:
+        link, owner = self.open_link(), acquisition.owner
         if self.owed:
             if (by := self.keeper) is None:
                 self.settle()
@@ -120,71 +120,71 @@ class KernelLock(QuickLock):
             # At exit the same goes for a keeper.
             lender = by.id if by is not None and sys.is_finalizing() else MAIN
             if self.owed and self.thread == lender:
-                claim.result = ABANDONED if self.tainted else ACQUIRED
-                self.holder, self.owed, self.tainted = holder, False, False
-                self.begin(claim, link)
+                acquisition.result = ABANDONED if self.tainted else ACQUIRED
+                self.owner, self.owed, self.tainted = owner, False, False
+                self.begin(acquisition, link)
                 return True
-        if self.holder is not None:
+        if self.owner is not None:
             return False
-        if keeper.is_needed(claim):
+        if keeper.is_needed(acquisition):
             by = keeper.first()
-            return by.call(partial(self._try, claim, link, by))
-        return self._try(claim, link, None)
+            return by.call(partial(self._try, acquisition, link, by))
+        return self._try(acquisition, link, None)
 
-    def _try(self, claim: Claim, link: Link, by: Keeper | None) -> bool:
-        holder, me = claim.holder, get_native_id()
+    def _try(self, acquisition: Acquisition, link: Link, by: Keeper | None) -> bool:
+        owner, me = acquisition.owner, get_native_id()
         had_leaver = link.notes[LEAVING] != 0  # another process may see it out before we look again
         if self.thread == me:  # the kernel would let it in a second time
             return False
         (code,) = starmap(WaitForSingleObject, ((link.mutex, 0),))
         if code == api.WAIT_TIMEOUT:
-            return (link.await_leaver() or had_leaver) and self._try(claim, link, by)
+            return (link.await_leaver() or had_leaver) and self._try(acquisition, link, by)
         if code == api.WAIT_FAILED:
             raise api.error(f"wait for {self.label}")
-        claim.result = ABANDONED if code else ACQUIRED
-        self.holder, self.thread, self.keeper, self.owed = holder, me, by, False
-        self.begin(claim, link)
+        acquisition.result = ABANDONED if code else ACQUIRED
+        self.owner, self.thread, self.keeper, self.owed = owner, me, by, False
+        self.begin(acquisition, link)
         return True
 
-    def begin(self, claim: Claim, link: Link) -> None:
+    def begin(self, acquisition: Acquisition, link: Link) -> None:
         """Finish an acquisition. Wherever this is interrupted, no abandonment is lost."""
         self.tainted = False
         if self.keeper is None and self.thread != MAIN:
             self._python_thread = threading.current_thread()
         if link.is_flagged():
-            claim.result = ABANDONED
+            acquisition.result = ABANDONED
             api.ResetEvent(link.flag)
-        link.notes[:] = _PID, claim.thread_id, time_ns(), 0
+        link.notes[:] = _PID, acquisition.thread_id, time_ns(), 0
 
     def enqueue(
-        self, claim: Claim, wake: Callable[[], None], since: float, parks: bool
-    ) -> ParkedTicket | KeptTicket:
+        self, acquisition: Acquisition, wake: Callable[[], None], since: float, parks: bool
+    ) -> ParkedQueueEntry | KeptQueueEntry:
         if keeper.is_running_this():
             raise DeadlockError(
                 f"A finalizer can't wait for {self.label} here, on the thread that releases others."
             )
-        if parks and not keeper.is_needed(claim):
-            return ParkedTicket(self, claim, wake)
-        return KeptTicket(self, claim, wake)
+        if parks and not keeper.is_needed(acquisition):
+            return ParkedQueueEntry(self, acquisition, wake)
+        return KeptQueueEntry(self, acquisition, wake)
 
     # --- Giving
 
-    def give(self, holder: object, abandoned: bool) -> bool:
+    def release(self, owner: object, abandoned: bool) -> bool:
         link, me = self.link, get_native_id()
         if not (abandoned or self.tainted) and self.thread == me and link and self.handles:
-            if self.holder is not holder:
+            if self.owner is not owner:
                 return False
-            self.holder = None
+            self.owner = None
             self.thread = link.notes[PID] = 0
             ReleaseMutex(link.mutex)
             return True
-        return self._give_slowly(holder, abandoned, me)
+        return self._release_slowly(owner, abandoned, me)
 
-    def _give_slowly(self, holder: object, abandoned: bool, me: int) -> bool:
+    def _release_slowly(self, owner: object, abandoned: bool, me: int) -> bool:
         is_ending = abandoned and self.thread == me != MAIN and self._thread_is_ending()
-        if self.holder is not holder:
+        if self.owner is not owner:
             return False
-        self.holder, self.owed = None, True
+        self.owner, self.owed = None, True
         self.tainted |= abandoned
         if is_ending:  # leave it to the kernel, which tells native programs too
             if (link := self.link) is not None:
@@ -213,8 +213,8 @@ class KernelLock(QuickLock):
         elif self.thread == MAIN:
             _owed_by_main.add(self)
             _add_pending_call(_settle_on_main, None)
-            for ticket in list(self.tickets):
-                ticket.wake()
+            for entry in list(self.entries):
+                entry.wake()
 
     def settle(self, link: Link | None = None) -> None:
         """Make the native release that this thread owes, if it owes one."""
@@ -253,8 +253,8 @@ class KernelLock(QuickLock):
 
     def _reopen(self) -> Link | None:
         """A link to the object that this process owns, if that still exists."""
-        for ticket in list(self.tickets):
-            if (link := ticket.link) is not None:
+        for entry in list(self.entries):
+            if (link := entry.link) is not None:
                 return link
         if not (handle := self._open_again()):
             if api.last_error() in (2, 6):
@@ -285,22 +285,22 @@ class KernelLock(QuickLock):
                 return  # it could never be released, so it stays open until it is
             del again
         self.link = None
-        if self.holder is not None and not self._open_again() and api.last_error() == 2:
+        if self.owner is not None and not self._open_again() and api.last_error() == 2:
             self.disown()
 
     def disown(self) -> None:
         """The object was destroyed, and the ownership with it."""
-        self.holder, self.thread, self.owed = None, 0, False
+        self.owner, self.thread, self.owed = None, 0, False
         self.family.discard(self)
 
     def _drop_spare_link(self) -> None:
         if not self.handles and self.link is not None:
-            _process.soon(self.unlink)
+            process.exclusively_later(self.unlink)
 
     # --- Looking
 
     def _look(self, link: Link) -> tuple[bool, objects.State | None]:
-        if self.holder is not None or (self.owed and not self._may_have_ended()):
+        if self.owner is not None or (self.owed and not self._may_have_ended()):
             return not self.owed, None
         link.await_leaver()
         if (state := objects.state_of(link.mutex)) is not None:
@@ -324,7 +324,7 @@ class KernelLock(QuickLock):
     def locked(self) -> bool:
         return self._look(self.open_link())[0]
 
-    def owner(self) -> Owner | None:
+    def describe_owner(self) -> Owner | None:
         link = self.open_link()
         owned, state = self._look(link)
         return link.describe_owner(state) if owned else None

@@ -12,10 +12,10 @@ from contextlib import contextmanager
 from functools import cache, partial
 from types import SimpleNamespace
 
-from ... import _process
-from ..._access import Descriptor
-from ..._errors import MutexError, MutexNotFoundError
-from ..seam import Bounds
+from ..._runtime import process
+from ..._values.access import Descriptor
+from ..._values.errors import MutexError, MutexNotFoundError
+from ..interface import Bounds
 from . import api, security
 from .api import BOOL, DWORD, HANDLE, POINTER, TEXT
 
@@ -43,21 +43,23 @@ def _functions() -> SimpleNamespace:
 
 
 def _connect(bounds: Bounds, create: bool, descriptor: Descriptor | None) -> int:
-    native, user = _functions(), security.current_user()
+    backend_handle, user = _functions(), security.current_user()
     action = f"{'create' if create else 'open'} the namespace {bounds.alias!r}"
     sids = sorted({security.sid_of(trustee, user) for trustee in bounds.trustees})
-    boundary = ctypes.c_void_p(native.new_boundary(bounds.boundary, 0))
+    boundary = ctypes.c_void_p(backend_handle.new_boundary(bounds.boundary, 0))
     if not boundary:
         raise api.error(action)
     try:
-        add = partial(native.add_sid, ctypes.byref(boundary))  # which may move the boundary
+        add = partial(backend_handle.add_sid, ctypes.byref(boundary))  # which may move the boundary
         if not all(map(add, map(security.pack_sid, sids))):
             raise api.error(action)
         if create:  # a namespace has a directory's rights, not a mutex's
             packed = security.pack_for_users(security.resolve(descriptor))
-            handle = native.create(api.SecurityAttributes.of(packed), boundary, bounds.alias)
+            handle = backend_handle.create(
+                api.SecurityAttributes.of(packed), boundary, bounds.alias
+            )
         else:
-            handle = native.open(boundary, bounds.alias)
+            handle = backend_handle.open(boundary, bounds.alias)
         if handle:
             return int(handle)
         if not create and api.last_error() in (2, 3):
@@ -70,7 +72,7 @@ def _connect(bounds: Bounds, create: bool, descriptor: Descriptor | None) -> int
             )
         raise api.error(action)
     finally:
-        native.delete_boundary(boundary)
+        backend_handle.delete_boundary(boundary)
 
 
 def open_namespace(
@@ -94,8 +96,8 @@ def open_namespace(
                 del _users[bounds]
                 _functions().close(_handles.pop(bounds), 0)
 
-    _process.exclusively(join)
-    return partial(_process.exclusively, leave)
+    process.exclusively(join)
+    return partial(process.exclusively, leave)
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from ctypes import byref, c_size_t, c_void_p
 from typing import NamedTuple
 
-from ..._access import SYNCHRONIZE
+from ..._values.access import SYNCHRONIZE
 from . import api
 
 GLOBAL_DIRECTORY = "\\BaseNamedObjects"

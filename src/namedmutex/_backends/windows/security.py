@@ -8,8 +8,8 @@ from collections.abc import Callable
 from ctypes import byref, c_void_p
 from functools import cache, lru_cache
 
-from ..._access import ALL, SYNCHRONIZE, Access, Descriptor, Entry, to_mask
-from ..._errors import MutexError
+from ..._values.access import ALL, SYNCHRONIZE, Access, Descriptor, Entry, to_mask
+from ..._values.errors import MutexError
 from . import api
 
 EVERYONE, SYSTEM = "S-1-1-0", "S-1-5-18"

@@ -4,26 +4,26 @@ from __future__ import annotations
 
 from typing import Literal
 
-from ..._access import MAXIMUM_ALLOWED, SYNCHRONIZE
-from ..._names import GLOBAL, LOCAL, Name
-from ..seam import Sighting
+from ..._values.access import MAXIMUM_ALLOWED, SYNCHRONIZE
+from ..._values.names import GLOBAL, LOCAL, Name
+from ..interface import ObjectInfo
 from . import api, objects, security
 from .companions import Link, stem_of
 from .handles import UNNAMED, check_location
 
 
-def survey(location: str | None) -> list[Sighting]:
+def survey(location: str | None) -> list[ObjectInfo]:
     """Only those that `namedmutex` has open somewhere: Windows has hundreds of its own."""
     check_location(location)
-    sightings = []
+    object_infos = []
     for path, scope in {objects.local_directory(): LOCAL, objects.GLOBAL_DIRECTORY: GLOBAL}.items():
         for leaf, kind in list(objects.entries(path)):
             if kind == "Mutant" and not leaf.startswith(UNNAMED):
-                sightings.append(_look_at(Name(f"{scope}\\{leaf}", scope, leaf)))
-    return [sighting for sighting in sightings if sighting is not None]
+                object_infos.append(_look_at(Name(f"{scope}\\{leaf}", scope, leaf)))
+    return [info for info in object_infos if info is not None]
 
 
-def _look_at(name: Name) -> Sighting | None:
+def _look_at(name: Name) -> ObjectInfo | None:
     flag = f"{name.scope}\\{stem_of(name.leaf)}.abandoned"
     if not api.OpenEventW(SYNCHRONIZE, False, flag) and api.last_error() == 2:
         return None
@@ -41,7 +41,7 @@ def _look_at(name: Name) -> Sighting | None:
         word = "abandoned" if state.abandoned or link.is_flagged() else "free"
     owner = link.describe_owner(state) if word == "owned" else None
     descriptor = security.peek(handle)
-    return Sighting(
+    return ObjectInfo(
         name.canonical, word, owner, link.waiters(), descriptor and security.plain(descriptor)
     )
 

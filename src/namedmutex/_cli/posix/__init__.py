@@ -19,9 +19,9 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import NoReturn, Self
 
-from ..._backends.posix.pinning import pinned
-from ..._backends.seam import RemoteLock
-from ..._mutex import NamedMutex
+from ..._backends.interface import RemoteLock
+from ..._backends.posix.page.pinning import pinned
+from ..._locks.mutex import NamedMutex
 from .. import exits
 from ..command import CHECK_EVERY, CannotExecute, Command, Killed
 from . import guard
@@ -92,7 +92,7 @@ class Supervisor:
     def covering(self, mutex: NamedMutex) -> Iterator[None]:
         """Prepare for the wrapper's death, before the mutex is acquired."""
         self._mutex = mutex
-        with pinned(mutex._handle.native.lock) as self._pin:
+        with pinned(mutex._handle.backend_handle.lock) as self._pin:
             yield
 
     def commit(self) -> None:
@@ -107,7 +107,7 @@ class Supervisor:
 
     def execute(self, command: Command) -> int:
         assert self._mutex is not None
-        lock = self._mutex._handle.record.lock
+        lock = self._mutex._handle.state.lock
         try:
             descendants = Descendants()
             # The server frees the mutex when this socket ends, and a fork closes the original.

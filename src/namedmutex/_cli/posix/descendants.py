@@ -14,8 +14,8 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from ..._backends.posix import _core
-from ..._backends.posix.liveness import proc_is_ours
-from ..._backends.posix.system import has_extras
+from ..._backends.posix.page.liveness import proc_is_ours
+from ..._backends.posix.system import has_linux_features
 
 if TYPE_CHECKING:
     from psutil import Process
@@ -35,7 +35,7 @@ class Descendants:
     """The processes that this one starts from now on, and theirs."""
 
     def __init__(self) -> None:
-        self._adopts = has_extras() and _core.adopt_orphans()
+        self._adopts = has_linux_features() and _core.adopt_orphans()
         self._seen: set[Process] = set()
         self._strangers: set[Process] = set()
         self._has_strangers = _has_children()  # as after `helper & exec namedmutex run ...`

@@ -11,8 +11,8 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import NoReturn
 
-from ..._backends.posix.pinning import unpin
-from ..._mutex import NamedMutex
+from ..._backends.posix.page.pinning import unpin
+from ..._locks.mutex import NamedMutex
 from ..command import Command
 from .descendants import Descendants
 from .launch import launch

@@ -8,7 +8,7 @@ import signal
 import sys
 from typing import Protocol
 
-from ..._backends.posix.system import has_extras
+from ..._backends.posix.system import has_linux_features
 from .guard import FROM_KEYBOARD
 
 
@@ -25,7 +25,7 @@ class Inbox(Protocol):
 
 
 def open_inbox(wanted: set[signal.Signals]) -> Inbox:
-    if sys.platform == "linux" and has_extras():
+    if sys.platform == "linux" and has_linux_features():
         return _LinuxInbox(wanted)
     return _PortableInbox(wanted)
 

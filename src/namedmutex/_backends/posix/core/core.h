@@ -48,7 +48,7 @@ _Static_assert(ATOMIC_LLONG_LOCK_FREE == 2, "processes can share only lock-free 
 typedef struct {
     PyObject_HEAD
     Shared *shared;
-    PyObject *holder;
+    PyObject *owner;
     PyObject *file, *lease_file;
     uint64_t token;
     uint64_t check_at; /* when the files are next looked at */
@@ -68,18 +68,18 @@ typedef struct {
 
 extern uint64_t fork_count;
 extern PyObject *s_result;
-extern PyTypeObject PageType, FileType, CallerType, RecordType, HandleType, GateType, ReadyType;
+extern PyTypeObject PageType, FileType, CallerType, LocalStateType, HandleType, LockContextType, ReadyType;
 
-/* A page that was mapped before a fork belongs to the parent, and so does its holder. */
+/* A page that was mapped before a fork belongs to the parent, and so does its owner. */
 static inline bool page_mapped(Page *page) { return page->shared && page->forks == fork_count; }
-static inline PyObject *page_holder(Page *page) { return page_mapped(page) ? page->holder : NULL; }
+static inline PyObject *page_owner(Page *page) { return page_mapped(page) ? page->owner : NULL; }
 
-bool page_take(Page *page, uint64_t expected, uint64_t flags, PyObject *holder, uint64_t thread);
-bool page_take_woken(Page *page, PyObject *holder, uint64_t thread);
-bool page_give(Page *page, uint64_t flags);
+bool page_acquire(Page *page, uint64_t expected, uint64_t flags, PyObject *owner, uint64_t thread);
+bool page_acquire_woken(Page *page, PyObject *owner, uint64_t thread);
+bool page_release(Page *page, uint64_t flags);
 bool page_require_mapped(Page *page);
 void *page_field(Page *page, Py_ssize_t offset, Py_ssize_t size, Py_ssize_t alignment);
-PyObject *page_fulfil(Page *page, uint64_t old_word, PyObject *claim, PyObject *result);
+PyObject *page_fulfil(Page *page, uint64_t old_word, PyObject *acquisition, PyObject *result);
 uint64_t monotonic_ns(void);
 
 typedef struct {
@@ -103,9 +103,9 @@ void close_files_after_fork(void);
 void bell_ring(uint64_t number, uint64_t key);
 void bell_remove(uint64_t number);
 
-int gate_setup(void);
+int context_setup(void);
 
-extern PyMethodDef gate_functions[], bell_functions[];
+extern PyMethodDef context_functions[], bell_functions[];
 
 #define UNUSED __attribute__((unused))
 #define METHOD(name, function, flags) {name, (PyCFunction)(void (*)(void))function, flags, NULL}

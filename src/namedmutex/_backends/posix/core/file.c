@@ -39,7 +39,7 @@ bool file_is_sound(File *self) {
 
 /* With the exclusive lock won: stop those who lost their descriptor from taking the mutex. Return
  * the owner's token if it may be one of them, else 0. We write the mark and then read the word,
- * and page_take() does the reverse, so at least one of us sees the other. */
+ * and page_acquire() does the reverse, so at least one of us sees the other. */
 static uint64_t condemn(int fd) {
     struct stat status;
     Shared page;

@@ -24,10 +24,10 @@ static bool is_sound(PyObject *file) {
     return !file || !Py_IS_TYPE(file, &FileType) || file_is_sound((File *)file);
 }
 
-/* The word and the holder change in one step, so Ctrl-C can't fall between them.
+/* The word and the owner change in one step, so Ctrl-C can't fall between them.
  * It also fails while the file is in doubt. PageLock.check_file() settles that. */
-bool page_take(Page *page, uint64_t expected, uint64_t flags, PyObject *holder, uint64_t thread) {
-    if (!page_mapped(page) || !page->token || page->holder) return false;
+bool page_acquire(Page *page, uint64_t expected, uint64_t flags, PyObject *owner, uint64_t thread) {
+    if (!page_mapped(page) || !page->token || page->owner) return false;
     Shared *shared = page->shared;
     uint64_t now = read_clock(CHEAP_CLOCK);
     if (now >= page->check_at) {
@@ -36,10 +36,10 @@ bool page_take(Page *page, uint64_t expected, uint64_t flags, PyObject *holder, 
     }
     if (!atomic_compare_exchange_strong(&shared->word, &expected, page->token | flags)) return false;
     if (atomic_load(&shared->condemned)) {
-        page_give(page, expected & ~WAITERS ? ABANDONED : 0);
+        page_release(page, expected & ~WAITERS ? ABANDONED : 0);
         return false;
     }
-    page->holder = Py_NewRef(holder);
+    page->owner = Py_NewRef(owner);
     atomic_store_explicit(&shared->note_thread, thread, memory_order_relaxed);
     atomic_store_explicit(&shared->note_since, now, memory_order_relaxed);
     atomic_store_explicit(&shared->note_token, page->token, memory_order_release);
@@ -47,18 +47,18 @@ bool page_take(Page *page, uint64_t expected, uint64_t flags, PyObject *holder, 
 }
 
 /* Other waiters rely on the one that was woken to set WAITERS again. */
-bool page_take_woken(Page *page, PyObject *holder, uint64_t thread) {
-    return page_take(page, WAITERS, WAITERS, holder, thread) ||
-           page_take(page, 0, WAITERS, holder, thread);
+bool page_acquire_woken(Page *page, PyObject *owner, uint64_t thread) {
+    return page_acquire(page, WAITERS, WAITERS, owner, thread) ||
+           page_acquire(page, 0, WAITERS, owner, thread);
 }
 
 /* Frees the word if it still has our token. Returns whether a waiter asked to be woken. */
-bool page_give(Page *page, uint64_t flags) {
+bool page_release(Page *page, uint64_t flags) {
     uint64_t word = page->token;
     while ((word & ~FLAGS) == page->token &&
            !atomic_compare_exchange_weak(&page->shared->word, &word, (word & WAITERS) | flags)) {
     }
-    Py_CLEAR(page->holder);
+    Py_CLEAR(page->owner);
     return word & WAITERS;
 }
 
@@ -69,7 +69,7 @@ static void drop_mapping(Page *self) {
     self->shared = NULL;
     self->token = 0;
     Py_CLEAR(self->lease_file);
-    Py_CLEAR(self->holder);
+    Py_CLEAR(self->owner);
 }
 
 bool page_require_mapped(Page *self) {
@@ -97,7 +97,7 @@ static bool advice_is_followed(void *address) {
 static PyObject *Page_map(Page *self, PyObject *args) {
     int fd, for_lease;
     if (!PyArg_ParseTuple(args, "ip", &fd, &for_lease)) return NULL;
-    if (page_holder(self)) return PyErr_Format(PyExc_BufferError, "the page is held");
+    if (page_owner(self)) return PyErr_Format(PyExc_BufferError, "the page is held");
     drop_mapping(self);
     void *address = mmap(NULL, PAGE_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
     if (address == MAP_FAILED) return PyErr_SetFromErrno(PyExc_OSError);
@@ -127,7 +127,7 @@ static PyObject *Page_trust(Page *self, PyObject *trusted) {
 }
 
 static PyObject *Page_unmap(Page *self, PyObject *force) {
-    if (page_holder(self) && force != Py_True) Py_RETURN_FALSE;
+    if (page_owner(self) && force != Py_True) Py_RETURN_FALSE;
     drop_mapping(self);
     Py_RETURN_TRUE;
 }
@@ -165,32 +165,32 @@ static PyObject *Page_read(Page *self, PyObject *args) {
     return start ? PyBytes_FromStringAndSize(start, size) : NULL;
 }
 
-PyObject *page_fulfil(Page *self, uint64_t old_word, PyObject *claim, PyObject *result) {
-    if (PyObject_SetAttr(claim, s_result, result) == 0) Py_RETURN_TRUE;
-    page_give(self, old_word & ~WAITERS ? ABANDONED : 0);
+PyObject *page_fulfil(Page *self, uint64_t old_word, PyObject *acquisition, PyObject *result) {
+    if (PyObject_SetAttr(acquisition, s_result, result) == 0) Py_RETURN_TRUE;
+    page_release(self, old_word & ~WAITERS ? ABANDONED : 0);
     return NULL;
 }
 
-static PyObject *Page_seize(Page *self, PyObject *args) {
+static PyObject *Page_acquire_word(Page *self, PyObject *args) {
     unsigned long long expected, flags, thread;
-    PyObject *holder, *claim, *result;
-    if (!PyArg_ParseTuple(args, "KKOKOO", &expected, &flags, &holder, &thread, &claim, &result) ||
+    PyObject *owner, *acquisition, *result;
+    if (!PyArg_ParseTuple(args, "KKOKOO", &expected, &flags, &owner, &thread, &acquisition, &result) ||
         !page_require_mapped(self))
         return NULL;
-    if (!page_take(self, expected, flags & WAITERS, holder, thread)) Py_RETURN_FALSE;
-    return page_fulfil(self, expected, claim, result);
+    if (!page_acquire(self, expected, flags & WAITERS, owner, thread)) Py_RETURN_FALSE;
+    return page_fulfil(self, expected, acquisition, result);
 }
 
-static PyObject *Page_vacate(Page *self, PyObject *args) {
-    PyObject *holder;
+static PyObject *Page_release_word(Page *self, PyObject *args) {
+    PyObject *owner;
     int abandoned;
-    if (!PyArg_ParseTuple(args, "Op", &holder, &abandoned)) return NULL;
-    if (page_holder(self) != holder) Py_RETURN_NONE;
-    return PyBool_FromLong(page_give(self, abandoned ? ABANDONED : 0));
+    if (!PyArg_ParseTuple(args, "Op", &owner, &abandoned)) return NULL;
+    if (page_owner(self) != owner) Py_RETURN_NONE;
+    return PyBool_FromLong(page_release(self, abandoned ? ABANDONED : 0));
 }
 
-static PyObject *Page_get_holder(Page *self, UNUSED void *closure) {
-    return Py_NewRef(page_holder(self) ? self->holder : Py_None);
+static PyObject *Page_get_owner(Page *self, UNUSED void *closure) {
+    return Py_NewRef(page_owner(self) ? self->owner : Py_None);
 }
 
 static PyObject *Page_get_token(Page *self, UNUSED void *closure) {
@@ -205,15 +205,15 @@ static int Page_set_token(Page *self, PyObject *value, UNUSED void *closure) {
 }
 
 static int Page_traverse(Page *self, visitproc visit, void *arg) {
-    Py_VISIT(self->holder);
+    Py_VISIT(self->owner);
     return 0;
 }
 
 static void Page_dealloc(Page *self) {
     PyObject_GC_UnTrack(self);
     /* A held page stays mapped, and so its lease stays, until the process is really gone. */
-    if (!page_holder(self)) drop_mapping(self);
-    Py_CLEAR(self->holder);
+    if (!page_owner(self)) drop_mapping(self);
+    Py_CLEAR(self->owner);
     Py_CLEAR(self->file);
     Py_TYPE(self)->tp_free(self);
 }
@@ -227,8 +227,8 @@ static PyMethodDef Page_methods[] = {
     METHOD("store", Page_store, METH_VARARGS),
     METHOD("swap_if", Page_swap_if, METH_VARARGS),
     METHOD("read", Page_read, METH_VARARGS),
-    METHOD("seize", Page_seize, METH_VARARGS),
-    METHOD("vacate", Page_vacate, METH_VARARGS),
+    METHOD("acquire_word", Page_acquire_word, METH_VARARGS),
+    METHOD("release_word", Page_release_word, METH_VARARGS),
     METHOD("vacancy", Page_vacancy, METH_O),
     METHOD("oldest", Page_oldest, METH_NOARGS),
     METHOD("occupy", Page_occupy, METH_VARARGS),
@@ -248,7 +248,7 @@ static PyMemberDef Page_members[] = {
 };
 
 static PyGetSetDef Page_getset[] = {
-    {"holder", (getter)Page_get_holder, NULL, NULL, NULL},
+    {"owner", (getter)Page_get_owner, NULL, NULL, NULL},
     {"token", (getter)Page_get_token, (setter)Page_set_token, NULL, NULL},
     {0},
 };

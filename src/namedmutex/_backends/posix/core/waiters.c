@@ -171,7 +171,7 @@ static bool park(Slot *slot, uint32_t count, long nanoseconds) {
 /* Behind another process, take an empty slot and park once. If `place->since` is set after this,
  * call page_leave(). Returns whether the mutex may be free for us now. */
 bool page_wait_briefly(Page *page, Place *place) {
-    if (!page_mapped(page) || !(page->token & LEASED) || page->holder) return false;
+    if (!page_mapped(page) || !(page->token & LEASED) || page->owner) return false;
     Shared *shared = page->shared;
     uint64_t word = atomic_load(&shared->word), now = monotonic_ns();
     if (!(word & ~FLAGS)) return false;
@@ -198,16 +198,16 @@ PyObject *Page_park(Page *self, PyObject *args) {
     unsigned int count;
     double seconds;
     unsigned long long since, thread;
-    PyObject *holder, *claim, *result;
-    if (!PyArg_ParseTuple(args, "nKIdOKOO", &offset, &since, &count, &seconds, &holder, &thread,
-                          &claim, &result))
+    PyObject *owner, *acquisition, *result;
+    if (!PyArg_ParseTuple(args, "nKIdOKOO", &offset, &since, &count, &seconds, &owner, &thread,
+                          &acquisition, &result))
         return NULL;
     Slot *slot = slot_at(self, offset);
     if (!slot) return NULL;
     long nanoseconds = seconds > 0 ? (seconds < 0.9 ? (long)(seconds * 1e9) : 900000000) : 0;
-    if (!park(slot, count, nanoseconds) || !page_take_woken(self, holder, thread)) Py_RETURN_FALSE;
+    if (!park(slot, count, nanoseconds) || !page_acquire_woken(self, owner, thread)) Py_RETURN_FALSE;
     uint64_t ours = since;
     atomic_compare_exchange_strong(&slot_at(self, offset)->since, &ours, 0);
-    return page_fulfil(self, 0, claim, result);
+    return page_fulfil(self, 0, acquisition, result);
 }
 #endif

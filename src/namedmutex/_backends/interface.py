@@ -1,0 +1,278 @@
+"""What every backend provides.
+
+A backend knows processes and objects. It knows nothing of tasks or recursion: to it an owner is
+an opaque object, and a second acquisition waits like any other, even from the same thread.
+"""
+
+from collections.abc import Callable
+from types import FrameType
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+from .._values.access import Descriptor
+from .._values.names import Name
+from .._values.results import Owner, WaitResult
+
+if TYPE_CHECKING:
+    from concurrent.futures import Future
+    from typing import Protocol
+else:
+    Protocol = object  # only type checkers use the protocols, and real ones are slow to import
+
+
+class Acquisition(Protocol):
+    """One attempt to become the owner.
+
+    On success the backend sets `Lock.owner` and `result` together. Whatever interrupts the
+    caller next, the front end then knows whether it has something to give back.
+    """
+
+    @property
+    def owner(self) -> object: ...
+
+    @property
+    def thread_id(self) -> int:
+        """The native id of the thread that will release, or 0 if any thread may."""
+
+    @property
+    def is_block(self) -> bool:
+        """Whether a block is being entered. Any thread may run its exit."""
+
+    @property
+    def frame(self) -> FrameType | None:
+        """The frame that enters the block."""
+
+    @property
+    def place(self) -> int:
+        """What the backend's fast path passed to `_enter_slow` if it has begun to wait, else 0."""
+
+    result: WaitResult | None
+
+
+class Bounds(NamedTuple):
+    """What identifies a private namespace."""
+
+    alias: str
+    boundary: str
+    trustees: tuple[str, ...]
+
+
+class Request(NamedTuple):
+    """The arguments of CreateMutexEx or OpenMutex."""
+
+    name: Name | None
+    access: int  # has no generic rights, and is not 0
+    create: bool
+    location: str | None = None
+    descriptor: Descriptor | None = None
+    inheritable: bool = False
+    initial: Acquisition | None = None  # to be fulfilled if the object is created
+    user: int | None = None  # whose `Local\` names, if not the caller's
+    bounds: Bounds | None = None  # set if the name's scope is the alias of an open namespace
+    lazy: bool = False  # whether getting ready to own may be left to the first use
+
+
+class ObjectInfo(NamedTuple):
+    """A live named object, as seen without taking part in it. What is unknown is `None`."""
+
+    name: str  # canonical
+    state: Literal["free", "owned", "abandoned", "unknown"]
+    owner: Owner | None
+    waiters: int | None
+    descriptor: Descriptor | None
+
+
+class Source(Protocol):
+    """Something that calls waiters' `wake` functions when it is listened to.
+
+    There is at most one for each thread, so that listening needs no thread of its own.
+    """
+
+    listener: object  # for the front end
+
+    def fileno(self) -> int:
+        """A descriptor that is readable when `dispatch` has work."""
+
+    def dispatch(self, timeout: float = 0) -> None:
+        """Wait for news for up to `timeout` seconds, and pass it on."""
+
+    def interrupt(self) -> None:
+        """End a `dispatch` early, from any thread."""
+
+
+class QueueEntry(Protocol):
+    """One waiter's place in the queue of one object."""
+
+    @property
+    def source(self) -> Source | None:
+        """What the waiter must listen to while it sleeps."""
+
+    def poll(self) -> float | None:
+        """Fulfil the acquisition if that needs no waiting, and return `None`.
+
+        Otherwise return the most seconds that may pass before the next call.
+        """
+
+    def park(self, seconds: float) -> bool:
+        """Block in the backend's own best way, or return false to leave sleeping to the caller.
+
+        If this fulfils the acquisition with `ACQUIRED`, it has also left, and `leave` is optional.
+        """
+
+    def leave(self) -> None:
+        """Give up the place. It is called after success too, and perhaps more than once."""
+
+
+class Lock(Protocol):
+    """One object as this process sees it: the same for all of its handles."""
+
+    state: Any  # for the front end; `None` at first
+    label: str  # how messages refer to it
+
+    @property
+    def owner(self) -> object | None:
+        """Who in this process holds it."""
+
+    def try_acquire(self, acquisition: Acquisition, barge: bool) -> bool:
+        """Fulfil the acquisition if the mutex is free. `barge` allows overtaking waiters."""
+
+    def enqueue(
+        self, acquisition: Acquisition, wake: Callable[[], None], since: float, parks: bool
+    ) -> QueueEntry:
+        """Begin to wait.
+
+        Any thread may call `wake`, which makes the waiter call `poll` again. `since` is when
+        it began to wait, by `time.monotonic()`. `parks` says that it will call `park`.
+        """
+
+    def release(self, owner: object, abandoned: bool) -> bool:
+        """Release, or return false if `owner` does not hold it. Any thread may call it."""
+
+    def locked(self) -> bool: ...
+
+    def describe_owner(self) -> Owner | None: ...
+
+
+class Attempt(Protocol):
+    """A try whose answer is on its way."""
+
+    def outcome(self) -> bool | None:
+        """Fulfil the acquisition if the answer was yes, and say what it was. `None` if there is none."""
+
+    def leave(self) -> None:
+        """Stop asking. If the acquisition is not fulfilled, the mutex stays as it was."""
+
+
+class RemoteHold:
+    """One ownership of a `RemoteLock`."""
+
+    __slots__ = ("fence", "lost", "released")
+
+    def __init__(self, fence: int) -> None:
+        self.fence = fence
+        self.lost: str | None = None  # why
+        self.released: Future[None] | None = None  # set by `release`; once done, `lost` is final
+
+
+class RemoteLock:
+    """The base of a `Lock` that lives across a network, where it can be lost.
+
+    Its `enqueue`, `release` and queue entries never wait for the network. An owner that has lost it stays
+    the `owner` until it gives it up, and so still keeps out the rest of its process.
+    """
+
+    owner: object | None
+    hold: RemoteHold | None  # the owner's
+    watchers: list[Any]  # for the front end; any thread calls each of them after a loss
+
+    def attempt(
+        self, acquisition: Acquisition, wake: Callable[[], None], barge: bool, final: bool
+    ) -> Attempt:
+        """Begin a `try_acquire`. If it is `final`, a waiter that is gone is no reason to say no."""
+        raise NotImplementedError
+
+    def ask_owner(self) -> "Future[Owner | None]":
+        """Begin an `owner`."""
+        raise NotImplementedError
+
+    def fileno(self) -> int:
+        """While it is held: the socket whose end frees it. A forked child closes that number."""
+        raise NotImplementedError
+
+    def flush(self) -> None:
+        """Wait until the other end has heard of every release and close so far, or is gone."""
+        raise NotImplementedError
+
+
+class BackendHandle(Protocol):
+    """A backend's handle."""
+
+    @property
+    def lock(self) -> Lock: ...
+
+    @property
+    def access(self) -> int:
+        """The rights that were granted."""
+
+    @property
+    def created(self) -> bool: ...
+
+    inheritable: bool
+
+    def duplicate(self, access: int, inheritable: bool) -> "BackendHandle": ...
+
+    def get_security(self) -> Descriptor: ...
+
+    def set_security(self, descriptor: Descriptor) -> None:
+        """Replace the DACL, and the owner if one is given. The handle's rights are checked."""
+
+    def recipe(self) -> Request:
+        """A request by which any process gets this named object, or makes it anew."""
+
+    def export(self) -> tuple[int, str]:
+        """The descriptor or handle to pass to another process, and a proof of what it is."""
+
+    def close(self) -> None:
+        """Called through `_process.exclusively`. A repeat finishes the job, or does nothing."""
+
+
+class Backend(Protocol):
+    """A backend's package."""
+
+    def connect(self, request: Request) -> BackendHandle: ...
+
+    def survey(self, location: str | None) -> list[ObjectInfo]:
+        """What the caller may see. This never takes a mutex or uses up an abandonment."""
+
+    def clean(self, location: str | None) -> list[str]:
+        """Remove what crashes left behind, and nothing live. Say what was removed."""
+
+
+class LocalBackend(Backend, Protocol):
+    """The backend of this machine's OS."""
+
+    def open_namespace(
+        self, bounds: Bounds, create: bool, descriptor: Descriptor | None
+    ) -> Callable[[], None]:
+        """Create or open a private namespace, and return the function that closes it."""
+
+    def instance_request(self, app_id: str) -> Request:
+        """A request for this user's mutex of an application, which no other user can block."""
+
+    def resolve_trustee(self, trustee: str) -> str:
+        """The form in which this OS stores a trustee. `ValueError` names one that is unknown."""
+
+    def decode_name(self, name: bytes) -> str:
+        """Read a name in the system's encoding, as CreateMutexA does."""
+
+    def adopt(self, number: int, proof: str, request: Request) -> BackendHandle:
+        """Make a handle from what `BackendHandle.export` gave in another process.
+
+        The handle takes `number` over. If that is not what the proof says, or is in use here
+        already, leave it alone and raise `InvalidHandleError`.
+        """
+
+    def spawn_options(self, numbers: list[int], options: dict[str, Any]) -> dict[str, Any]:
+        """Add to `subprocess.Popen`'s options, so that the child inherits these numbers."""
+
+    def send(self, number: int) -> Any:
+        """Wrap a number for multiprocessing's channels. The receiver calls `.detach()`."""

@@ -1,0 +1,168 @@
+"""The ways into a mutex that are not the mutex itself: `m.hold()` and `m.sync`."""
+
+from __future__ import annotations
+
+import _thread
+from collections.abc import Awaitable, Callable
+from types import FrameType
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+
+from .._backends import bases
+from .._backends.interface import RemoteLock
+from .._ownership import callers
+from .._ownership.handle import Handle
+from .._postgres import strategy
+from .._values.errors import MutexError, NotOwnerError
+from .._values.results import WaitResult
+from .._waiting import drivers
+from .._waiting.algorithm import Wait, check_timeout
+from . import decorating
+
+if TYPE_CHECKING:
+    from .mutex import NamedMutex
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+class LockContext(bases.LockContextBase):
+    """`with` and `async with`. The base class does the uncontended cases, where it can."""
+
+    __slots__ = ()
+    _handle: Handle
+
+    if TYPE_CHECKING:  # AbstractAsyncContextManager asks for coroutines, where awaitables do
+
+        async def __aenter__(self) -> WaitResult: ...
+        async def __aexit__(self, kind: object, error: object, traceback: object, /) -> None: ...
+
+    def _mutex_of(self, handle: Handle) -> NamedMutex:
+        raise NotImplementedError
+
+    def _wait(self, timeout: float | None) -> Wait:
+        kind = strategy.RemoteWait if isinstance(self._handle.state.lock, RemoteLock) else Wait
+        return kind((self._handle,), timeout, callers.current())
+
+    def _enter_slow(self, frame: FrameType | None, place: int = 0) -> WaitResult:
+        wait = self._wait(self._timeout).for_block(frame)
+        wait.acquisitions[0].place = place
+        return drivers.run(wait, drivers.result_or_error, self._mutex_of)
+
+    def _acquire_slow(self, _: object = None, place: int = 0) -> WaitResult:
+        wait = self._wait(None)
+        wait.acquisitions[0].place = place
+        return drivers.run(wait, drivers.result, self._mutex_of)
+
+    def _aenter_slow(self, frame: FrameType | None) -> Awaitable[WaitResult]:
+        wait = self._wait(self._timeout).for_block(frame)
+        if isinstance(self._handle.state.lock, RemoteLock):
+            assert isinstance(wait, strategy.RemoteWait)
+            return strategy.enter(wait, drivers.result_or_error, self._mutex_of)
+        return drivers.run_async(wait, drivers.result_or_error, self._mutex_of)
+
+    def _release_slow(self) -> None:
+        if isinstance(self._handle.state.lock, RemoteLock):
+            strategy.release(self._handle)
+        else:
+            self._handle.release()
+
+    def _exit_slow(self, frame: FrameType | None, error: BaseException | None) -> None:
+        if isinstance(self._handle.state.lock, RemoteLock):
+            strategy.leave((self._handle,), frame, error)
+        else:
+            self._handle.exit_block(frame)
+
+    async def _aexit_slow(self, frame: FrameType | None, error: BaseException | None) -> None:
+        if isinstance(self._handle.state.lock, RemoteLock):
+            await strategy.leave_async((self._handle,), frame, error)
+        else:
+            self._handle.exit_block(frame)
+
+
+class _View(LockContext):
+    __slots__ = ("__weakref__", "_mutex")
+
+    def __init__(self, mutex: NamedMutex, timeout: float | None = None) -> None:
+        self._mutex = mutex
+        self._handle = mutex._handle
+        self._timeout = timeout
+
+    def _mutex_of(self, handle: Handle) -> NamedMutex:
+        return self._mutex
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._mutex, self._timeout)
+
+
+class Hold(_View):
+    """What `NamedMutex.hold` returns: for `with`, for `async with`, or as a decorator."""
+
+    __slots__ = ()
+
+    def __call__(self, function: Callable[P, R]) -> Callable[P, R]:
+        return decorating.decorate(self, function)
+
+
+class SyncMutex(_View):
+    """What `NamedMutex.sync` is: the same handle, with the interface of `threading.RLock`."""
+
+    __slots__ = ()
+    # Python looks for Ctrl-C after each call of C code, but not after reading a property.
+    _acquired = property(bases.LockContextBase._acquire)
+
+    def acquire(self, blocking: bool = True, timeout: float | None = -1) -> WaitResult:
+        """Wait for the mutex, blocking the thread. A `timeout` of -1 waits for ever."""
+        if timeout is None or timeout == -1:
+            if blocking:
+                return self._acquired  # type: ignore[no-any-return]
+            timeout = 0
+        elif not blocking:
+            raise ValueError("can't specify a timeout for a non-blocking call")
+        elif not timeout >= 0:
+            raise ValueError(f"timeout must be 0 or more, or -1 to wait for ever, not {timeout!r}")
+        elif timeout > _thread.TIMEOUT_MAX:
+            raise OverflowError("timeout value is too large")
+        return drivers.run(self._wait(float(timeout)), drivers.result, self._mutex_of)
+
+    def locked(self) -> bool:
+        """Whether anyone owns the mutex."""
+        return self._mutex.locked()
+
+    def __repr__(self) -> str:
+        return f"{self._mutex!r}.sync"
+
+    # threading.Condition looks for these three.
+
+    def _is_owned(self) -> bool:
+        return self._mutex.owned()
+
+    def _release_save(self) -> tuple[int, int, list[FrameType]]:
+        state = self._handle.state
+        saved = self._handle.depth(), state.blocks, list(state.generators)
+        for _ in range(saved[0] or 1):
+            self.release()
+        return saved
+
+    def _acquire_restore(self, saved: tuple[int, int, list[FrameType]]) -> None:
+        depth, blocks, generators = saved
+        handle = self._handle
+        for _ in range(depth):
+            # `Condition.wait` can't pass the news on, so it is kept for the next owner.
+            if self.acquire().abandoned and handle.options.on_abandoned is None:
+                handle.state.abandoned = True
+        handle.state.refill_blocks(handle.options.owner(), blocks, generators)
+
+
+def hold(mutex: NamedMutex, timeout: float | None) -> Hold:
+    if callable(timeout):
+        raise TypeError("Write the decorator with parentheses: @mutex.hold()")
+    return Hold(mutex, check_timeout(timeout))
+
+
+def fence(handle: Handle) -> int:
+    if not isinstance(handle.open_backend_handle().lock, RemoteLock):
+        raise MutexError(f"{handle.label} has no fence: only a mutex on PostgreSQL has one.", 50)
+    if (hold := strategy.hold_of(handle)) is None:
+        raise NotOwnerError(f"Only the owner of {handle.label} has a fence. Acquire it first.")
+    strategy.check(handle, hold)
+    return hold.fence

@@ -1,0 +1,362 @@
+"""Who is calling: a task, a green thread or a thread. And noticing when it ends."""
+
+from __future__ import annotations
+
+import _thread
+import os
+import sys
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from .._backends import bases
+from .._runtime import frames, process
+from .._values.errors import log
+from .._values.results import ACQUIRED
+
+if TYPE_CHECKING:
+    from .local_state import LocalState
+
+_Probe = tuple[Callable[[], Any] | tuple[object, str], Callable[[Any], Any] | None]
+_SCHEDULERS = ("asyncio", "trio", "greenlet")
+
+
+class Caller(bases.CallerBase):
+    """Something that can own a mutex. This base class stands for the whole process."""
+
+    __slots__ = ("empty_blocks", "waits")
+    held: set[LocalState]
+
+    def __init__(self, thread_id: int = 0, task: Any = None) -> None:
+        self.held = set()
+        self.task = task
+        self.thread_id = thread_id
+        self.is_thread = self.ended = False
+        self.waits: list[Callable[[], None]] = []  # how to wake each of its waits
+        self.empty_blocks: dict[LocalState, int] = {}
+
+    def is_over(self) -> bool:
+        """Whether it will never run again, even if `finish` has not been called yet."""
+        return self.ended
+
+    def is_being_unwound(self) -> bool:
+        """Whether the running code is this owner's clean-up, which another caller has to run."""
+        return False
+
+    @property
+    def green(self) -> Any:
+        """The green thread that it runs in, if any."""
+        return None
+
+    def needs_this_thread(self, blocking: bool) -> bool:
+        """Whether it could never release while the current thread or task waits."""
+        return blocking and self.thread_id == _thread.get_native_id()
+
+    def finish(self) -> None:
+        """It has ended: abandon what it holds, apart from open blocks."""
+        for state in list(self.held):
+            state.outlive(self)
+
+    def warn_of_abandoning(self, label: str) -> None:
+        """It has ended while it owned this mutex by hand."""
+
+    def disown(self) -> None:
+        """In a forked child: what it held is the parent's."""
+        while self.held:
+            state = self.held.pop()
+            state.empty_block(self, state.blocks)  # their exits run in this process too
+
+    def __str__(self) -> str:
+        return "this process"
+
+
+class _Thread(Caller):
+    __slots__ = ("__weakref__", "runs_callbacks")
+
+    def __init__(self) -> None:
+        super().__init__(_thread.get_native_id())
+        self.is_thread = True
+        self.runs_callbacks = False  # whether it ever used a mutex from a loop's callback
+
+    def needs_this_thread(self, blocking: bool) -> bool:
+        # Unless it works in callbacks, its next step comes after the loop has finished.
+        return super().needs_this_thread(blocking or not self.runs_callbacks)
+
+    def finish(self) -> None:
+        # Otherwise it has not `ended`: others' finalizers still run after its thread-local's.
+        self.ended = self.ended or any(r.lock.owner is self and r.blocks for r in list(self.held))
+        super().finish()
+
+    def __str__(self) -> str:
+        return f"thread {self.thread_id}"
+
+
+class _Scheduled(Caller):
+    """A task, a green thread, or one inside the other."""
+
+    __slots__ = ("_green", "_name", "is_stranded", "key", "parts", "stand_ins")
+
+    def __init__(self, key: tuple[int, ...], parts: tuple[Any, ...], task: Any) -> None:
+        super().__init__(0, None if task is None else weakref.ref(task))
+        self.key = key
+        self.stand_ins = 0
+        self.is_stranded = False  # whether its task was collected, or its loop closed, unfinished
+        self._name: str | None = None
+        self._green = None if parts[2] is None else weakref.ref(parts[2])
+        # The C core remembers these objects' addresses. No Ctrl-C can stop its own callback.
+        self.parts = [
+            weakref.ref(part, callback)
+            for part in parts
+            if part is not None
+            for callback in (self._on_collected, bases.forget_caller)
+        ]
+
+    @property
+    def green(self) -> Any:
+        return self._green and self._green()
+
+    def is_over(self) -> bool:
+        if self.stand_ins:
+            return False
+        return self.ended or any(_has_finished(reference()) for reference in self.parts[::2])
+
+    def is_being_unwound(self) -> bool:
+        is_here = self.is_stranded and self.thread_id == _thread.get_native_id()
+        return is_here and frames.is_closing_a_frame()
+
+    def _on_collected(self, _: object, finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
+        """A task that was done would have said so. The collector closes this one next."""
+        if not finalizing():
+            if not self.ended and self._green is None:
+                self._strand()
+            self.finish()
+
+    def _strand(self) -> None:
+        self.is_stranded = True
+        self.thread_id = _thread.get_native_id()
+        for state in list(self.held):
+            if state.lock.owner is self:
+                state.abandoned = True
+
+    def _unwind(self, task: Any) -> None:
+        """Run the clean-up of a task whose loop was closed, as the collector would at last."""
+        if self.stand_ins:
+            return
+        self.stand_ins += 1  # it owns until that is done
+        try:
+            self._strand()
+            _close(task.get_coro(), str(self))
+        finally:
+            self.stand_ins -= 1
+
+    def finish(self, _: object = None) -> None:
+        task = self.task and self.task()
+        if self.held:
+            self._name = str(self)
+            if not self.ended and hasattr(task, "get_loop") and _is_stranded(task):
+                self._unwind(task)
+        if not self.stand_ins:
+            bases.forget_caller()
+            if _scheduled.get(self.key) is self:
+                del _scheduled[self.key]
+            self.parts = []
+            self.ended = True
+            super().finish()
+
+    def warn_of_abandoning(self, label: str) -> None:
+        log(
+            "warning",
+            "%s is no longer held: %s acquired it, and ended without releasing it. To keep a "
+            'mutex beyond one task or notebook cell, open it with owned_by="process".',
+            label,
+            str(self),
+        )
+
+    def __str__(self) -> str:
+        if self.task is None:
+            return f"a green thread of thread {self.thread_id}"
+        if (task := self.task()) is None:
+            return self._name or "a task"
+        return f"task {task.get_name() if hasattr(task, 'get_name') else task.name!r}"
+
+
+class _ThreadExit:
+    """Lives in a thread-local, and so dies with its thread."""
+
+    pid = 0  # should Ctrl-C cut __init__ short
+
+    def __init__(self, caller: _Thread) -> None:
+        self.caller = caller
+        self.pid = os.getpid()
+
+    def __del__(self, finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
+        if finalizing() or not self.pid:
+            return
+        if self.pid == os.getpid():
+            bases.forget_caller()
+            self.caller.finish()
+        else:  # a forked child destroys the other threads' locals before any fork hook runs
+            self.caller.held.clear()
+
+
+PROCESS = Caller()
+_local = _thread._local()
+_threads: weakref.WeakValueDictionary[int, _Thread] = weakref.WeakValueDictionary()
+_scheduled: dict[tuple[int, ...], Caller] = {}
+_probes: dict[str, _Probe] = {}
+
+
+def _has_finished(part: Any) -> bool:
+    if part is None:
+        return True
+    if hasattr(part, "get_loop"):
+        return bool(part.done() or part.get_loop().is_closed())
+    return bool(getattr(part, "dead", False))
+
+
+def _is_stranded(task: Any) -> bool:
+    return not task.done() and bool(task.get_loop().is_closed())
+
+
+def _close(coroutine: Any, name: str) -> None:
+    for _ in range(100):  # a clean-up that awaits is closed again at that point
+        try:
+            coroutine.close()
+            return
+        except Exception as error:
+            log("warning", "The clean-up of %s, whose loop was closed, failed: %r", name, error)
+
+
+def _find_probe(scheduler: str) -> _Probe | None:
+    """How to get what runs in this thread, if anything, and from that, the current task.
+
+    We import no scheduler ourselves. One that the program has not imported can't be running.
+    """
+    module = sys.modules.get(scheduler)
+    if module is None or scheduler in _probes:
+        return _probes.get(scheduler)
+    try:
+        if scheduler == "asyncio":
+            probe: _Probe = (module._get_running_loop, module.current_task)
+            if sys.version_info < (3, 12):  # there current_task is only this, but slow
+                probe = (module._get_running_loop, module.tasks._current_tasks.get)
+        elif scheduler == "trio":
+            library = (sys.modules["sniffio"].thread_local, "name")
+            probe = (library, partial(_trio_task, module.lowlevel.current_task))
+        else:
+            probe = (module.getcurrent, None)
+    except (AttributeError, KeyError):  # it is being imported right now
+        return None
+    return _probes.setdefault(scheduler, probe)
+
+
+def _trio_task(current_task: Callable[[], Any], library: str) -> Any:
+    try:
+        return current_task() if library == "trio" else None
+    except RuntimeError:
+        return None
+
+
+def _ask(scheduler: str) -> tuple[Any, Any]:
+    if (probe := _find_probe(scheduler)) is None:
+        return None, None
+    running = getattr(*probe[0]) if isinstance(probe[0], tuple) else probe[0]()
+    return running, None if running is None or probe[1] is None else probe[1](running)
+
+
+def _whereabouts() -> tuple[Any, tuple[Any, Any, Any]]:
+    loop, asyncio_task = _ask("asyncio")
+    green = _ask("greenlet")[0]
+    if green is not None and green.parent is None:  # the thread itself
+        green = None
+    return loop, (asyncio_task, _ask("trio")[1], green)
+
+
+def _identify() -> Caller:
+    process.notice_fork()
+    loop, parts = _whereabouts()
+    asyncio_task, trio_task, green = parts
+    if asyncio_task is None and trio_task is None and green is None:
+        thread = _this_thread()
+        thread.runs_callbacks |= loop is not None
+        return thread
+    key = (id(asyncio_task), id(trio_task), id(green))
+    caller = _scheduled.get(key)
+    if caller is None or caller.is_over():
+        task = trio_task if asyncio_task is None else asyncio_task
+        caller = scheduled = _Scheduled(key, parts, task)
+        if green is None and trio_task is None:
+            asyncio_task.add_done_callback(scheduled.finish)
+        elif green is None and asyncio_task is None:
+            _watch_trio_tasks()
+        elif hasattr(green, "rawlink"):  # gevent's
+            green.rawlink(scheduled.finish)
+        _scheduled[key] = caller
+    caller.thread_id = _thread.get_native_id()  # a loop can move to another thread
+    return caller
+
+
+def _this_thread() -> _Thread:
+    try:
+        caller: _Thread = _local.exit.caller
+    except AttributeError:
+        known = _threads.get(_thread.get_native_id())
+        if known is not None and known.held and not known.ended:
+            return known  # the thread is exiting, and its locals don't last
+        caller = _threads[_thread.get_native_id()] = _Thread()
+        _local.exit = _ThreadExit(caller)
+    return caller
+
+
+def _watch_trio_tasks() -> None:
+    sys.modules["trio"].lowlevel.add_instrument(_TRIO_WATCHER)  # does nothing the second time
+
+
+class _TrioWatcher:
+    def task_exited(self, task: object) -> None:
+        caller = _scheduled.get((id(None), id(task), id(None)))
+        if isinstance(caller, _Scheduled):
+            caller.finish()
+
+
+_TRIO_WATCHER = _TrioWatcher()
+
+
+@contextmanager
+def acting_as(caller: Caller) -> Iterator[None]:
+    """Let the current task stand in for the one that it acquires for."""
+    own = current()
+    if own is caller or not isinstance(own, _Scheduled) or not isinstance(caller, _Scheduled):
+        yield
+        return
+    caller.stand_ins += 1  # should it end meanwhile, it owns until the stand-in is done
+    try:
+        _scheduled[own.key] = caller
+        bases.forget_caller()
+        yield
+    finally:
+        caller.stand_ins -= 1
+        _scheduled[own.key] = own
+        bases.forget_caller()
+        if caller.is_over():
+            caller.finish()
+
+
+def running_task() -> tuple[Any, Any]:
+    """The current asyncio task and the current trio task. Each may be `None`."""
+    return _ask("asyncio")[1], _ask("trio")[1]
+
+
+@process.in_forked_child
+def _own_nothing() -> None:
+    if (survivor := getattr(_local, "exit", None)) is not None:
+        survivor.pid = os.getpid()
+        survivor.caller.thread_id = _thread.get_native_id()
+    for caller in [PROCESS, *_scheduled.values(), *_threads.values()]:
+        caller.disown()
+
+
+bases.configure(_identify, _find_probe, _SCHEDULERS, ACQUIRED)
+current: Callable[[], Caller] = bases.current_caller

@@ -1,0 +1,161 @@
+"""An open handle: a backend's handle, and the options that it was opened with."""
+
+import sys
+from collections.abc import Callable
+from functools import partial
+from types import FrameType
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
+
+from .. import _backends
+from .._backends import bases
+from .._backends.interface import BackendHandle, Request
+from .._runtime import process
+from .._values.access import SYNCHRONIZE, describe
+from .._values.errors import AccessDeniedError, InvalidHandleError, NotOwnerError
+from .._values.names import label
+from . import callers
+from .callers import PROCESS, Caller
+from .local_state import Acquisition, LocalState
+
+if TYPE_CHECKING:
+    from .._waiting.sleepers import Sleeper
+
+OwnedBy = Literal["caller", "process"]
+
+
+class Options(NamedTuple):
+    owned_by: OwnedBy = "caller"
+    on_abandoned: Callable[[Any], object] | None = None
+
+    def check(self) -> Self:
+        if self.owned_by not in ("caller", "process"):
+            raise ValueError(f"owned_by must be 'caller' or 'process', not {self.owned_by!r}")
+        if self.on_abandoned is not None and not callable(self.on_abandoned):
+            raise TypeError(f"on_abandoned must be callable, not {self.on_abandoned!r}")
+        return self
+
+    def owner(self) -> Caller:
+        """Who would own a mutex that was acquired right now."""
+        return PROCESS if self.owned_by == "process" else callers.current()
+
+
+class Handle(bases.HandleBase):
+    __slots__ = ("backend_handle", "finished", "name", "options", "sleepers")
+    state: LocalState
+    fixed_owner: Caller | None
+
+    def __init__(self, backend_handle: BackendHandle, name: str | None, options: Options) -> None:
+        self.name = name
+        self.options = options
+        self.sleepers: dict[Sleeper, None] = {}
+        self.fixed_owner = PROCESS if options.owned_by == "process" else None
+        self.may_wait = bool(backend_handle.access & SYNCHRONIZE)
+        self.closed = self.finished = False
+        self.state = LocalState.of(backend_handle.lock)
+        self.backend_handle = backend_handle
+
+    @property
+    def label(self) -> str:
+        return label(self.name)
+
+    def open_backend_handle(self) -> BackendHandle:
+        if self.closed:
+            raise InvalidHandleError(f"The handle of {self.label} is closed.")
+        return self.backend_handle
+
+    def require(self, right: int, purpose: str) -> BackendHandle:
+        backend_handle = self.open_backend_handle()
+        if right & ~backend_handle.access:
+            raise AccessDeniedError(
+                f"To {purpose} {self.label}, the handle needs {describe(right)}, and it has "
+                f"{describe(backend_handle.access)}. Ask for it with access=."
+            )
+        return backend_handle
+
+    def new_acquisition(self, caller: Caller) -> Acquisition:
+        if self.closed or not self.may_wait:
+            self.require(SYNCHRONIZE, "wait for")
+        acquisition = Acquisition(self.fixed_owner or caller)
+        acquisition.handle = self
+        return acquisition
+
+    def is_owned(self) -> bool:
+        return self.state.is_owned_by(self.options.owner())
+
+    def depth(self) -> int:
+        """How many times the caller has acquired it."""
+        self.open_backend_handle()
+        return self.state.reentries + 1 if self.is_owned() else 0
+
+    def release(self) -> None:
+        self.open_backend_handle()
+        owner = self.options.owner()
+        if not self.state.release(owner):
+            raise self._not_owner(owner)
+
+    def exit_block(self, frame: FrameType | None) -> None:
+        """Any task or thread may call this, also once the handle is closed."""
+        owner = self.options.owner()
+        if not self.state.exit_block(owner, frame):
+            self.open_backend_handle()
+            raise self._not_owner(owner)
+
+    def _not_owner(self, caller: Caller) -> NotOwnerError:
+        owner = self.state.living_owner()
+        message = f"{self.label} can't be released by {caller}, which does not own it."
+        if owner is PROCESS:
+            message += " Release it through a handle with owned_by='process'."
+        elif owner is not None:
+            message += f" Its owner is {owner}."
+            if caller is not PROCESS:
+                message += " To release from another task or thread, use owned_by='process'."
+        return NotOwnerError(message)
+
+    def close(self) -> None:
+        process.exclusively(self._close)
+
+    def _close(self) -> None:
+        """Ctrl-C can end this anywhere, so each step can be repeated."""
+        if self.finished:
+            return
+        self.closed = True
+        owner: Any = self.state.lock.owner
+        if owner is not None and self.state.blocks:
+            self.state.drop(
+                self.backend_handle
+            )  # the last close would destroy it, and let others in
+        else:
+            self.backend_handle.close()
+        if owner is not None:  # it may have been destroyed, and the ownership with it
+            self.state.forget(owner)
+        for sleeper in list(self.sleepers):
+            sleeper.wake()
+        self.finished = True
+
+    def __del__(self, finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
+        if not finalizing() and hasattr(self, "native") and not self.finished:
+            process.exclusively_later(
+                self._close if self.closed else partial(self.state.drop, self.backend_handle)
+            )
+
+
+def connect(
+    request: Request, options: Options, initial_owner: bool, bind: Callable[[Handle], None]
+) -> None:
+    """Get a handle and pass it to `bind`. If anything fails, nothing stays open or owned."""
+    acquisition = backend_handle = None
+    if initial_owner:
+        acquisition = Acquisition(options.owner())
+        request = request._replace(initial=acquisition)
+    try:
+        backend_handle = _backends.choose(request.location).connect(request)
+        handle = Handle(backend_handle, request.name and request.name.text, options)
+        if acquisition is not None and acquisition.result is not None:
+            handle.state.accept(acquisition)
+        bind(handle)
+    except BaseException:
+        if backend_handle is not None:
+            if acquisition is not None:
+                LocalState.of(backend_handle.lock).undo(acquisition)
+            process.exclusively(backend_handle.close)
+        raise

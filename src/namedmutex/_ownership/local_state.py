@@ -1,0 +1,334 @@
+"""Who owns an object in this process, how deeply, and which tasks wait in line for it."""
+
+from __future__ import annotations
+
+import _thread
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable
+from types import FrameType
+from typing import TYPE_CHECKING, Any, cast
+
+from .._backends import bases
+from .._backends.interface import BackendHandle, Lock
+from .._runtime import frames, process
+from .._values.results import ACQUIRED, WaitResult
+from .callers import PROCESS, Caller
+
+if TYPE_CHECKING:
+    from .._backends.interface import QueueEntry
+    from .._waiting.sleepers import Sleeper
+    from .handle import Handle
+
+_with_lines: set[LocalState] = set()
+
+
+class Acquisition:
+    """One attempt to own one mutex."""
+
+    __slots__ = (
+        "entry",
+        "frame",
+        "handle",
+        "is_block",
+        "is_open",
+        "nested",
+        "owner",
+        "place",
+        "result",
+        "thread_id",
+    )
+    handle: Handle
+
+    def __init__(self, owner: Caller) -> None:
+        self.owner = owner
+        self.thread_id = owner.thread_id
+        self.result: WaitResult | None = None
+        self.nested = False
+        self.is_block = False  # as opposed to a level that is taken by hand
+        self.is_open = False  # whether that block has been counted
+        self.frame: FrameType | None = None  # the one that enters the block
+        self.place = 0
+        self.entry: QueueEntry | None = None
+
+
+class _Line(OrderedDict[Acquisition, "Sleeper"]):
+    thread_id = 0
+
+
+class LocalState(bases.LocalStateBase):
+    """The owner is `lock.owner`: the backend sets it in the same step as it takes the mutex.
+
+    The owner has `reentries + 1` levels. `blocks` of them are open blocks, and the others were
+    taken by hand. An open block keeps the mutex even after its owner has ended, and whoever runs
+    its exit releases it.
+
+    Python switches threads and runs signal handlers only at calls and loops, so the lines here
+    that test and set without a call are indivisible.
+    """
+
+    __slots__ = ("hooks", "kept_open")
+    lock: Lock
+    lines: dict[Any, _Line]  # by event loop
+
+    def __init__(self, lock: Lock) -> None:
+        self.lock = lock
+        self.lines = {}
+        self.generators = []
+        self.context = self.releaser = None
+        self.reentries = self.blocks = self.empty_blocks = 0
+        self.abandoned = self.has_hooks = False
+        self.hooks: tuple[Callable[[LocalState], None], ...] = ()
+        self.kept_open: list[BackendHandle] = []
+
+    @staticmethod
+    def of(lock: Lock) -> LocalState:
+        state = LocalState(lock) if lock.state is None else lock.state
+        if lock.state is None:  # unless another thread was faster
+            lock.state = state
+        return cast(LocalState, lock.state)
+
+    # --- Who owns it
+
+    def is_owned_by(self, caller: Caller) -> bool:
+        """Whether the running code counts as the owner, and so may acquire again."""
+        owner: Any = self.lock.owner
+        if owner is None or owner is PROCESS or caller is PROCESS:
+            return owner is caller
+        if owner is caller and (not self.blocks or frames.is_entered(self.context)):
+            return True
+        if self.generators and frames.is_called_from(self.generators):
+            return True
+        return bool(owner.is_being_unwound())
+
+    def living_owner(self) -> Caller | None:
+        """The owner, if it is in this process. One that has ended gives the mutex up here."""
+        owner: Any = self.lock.owner
+        if owner is not None and owner.is_over():
+            owner.finish()
+            self.outlive(owner)
+        return cast("Caller | None", self.lock.owner)
+
+    def outlive(self, owner: Caller) -> None:
+        """The owner has ended. Abandon what it holds, unless a block is open."""
+        if self.lock.owner is not owner:
+            owner.held.discard(self)
+        elif not self.blocks:
+            self.abandon(owner)
+            owner.warn_of_abandoning(self.lock.label)
+        elif self.blocks == sum(map(frames.was_discarded, list(self.generators))):
+            self.abandon(owner)  # no exit will ever run
+
+    # --- Acquiring
+
+    def expect(self, caller: Caller) -> None:
+        """Call this before each attempt."""
+        caller.held.add(self)
+        if self.lock.owner is None:  # a fork or a destruction leaves these behind
+            self.reentries = self.blocks = 0
+            self.abandoned = False
+            del self.generators[:]
+
+    def reenter(self, acquisition: Acquisition) -> bool:
+        owner, caller = self.lock.owner, acquisition.owner
+        if owner is PROCESS or not self.is_owned_by(caller):
+            return False
+        if self.lock.owner is not owner or self.releaser not in (None, caller):
+            return False  # another thread has run the exit of its last block meanwhile
+        self.reentries += 1
+        acquisition.nested = True
+        acquisition.result = ACQUIRED
+        return True
+
+    def accept(self, acquisition: Acquisition) -> None:
+        """Count an acquisition that has succeeded."""
+        if not acquisition.nested:
+            acquisition.owner.held.add(self)
+            self.releaser = None
+        if acquisition.is_block:
+            self.note_block(acquisition.owner, acquisition.frame)
+            self.blocks += 1
+            acquisition.is_open = True
+
+    def note_block(self, caller: Caller, frame: FrameType | None) -> None:
+        """Note what `is_owned_by` needs to know of a block that is about to open."""
+        if not self.blocks:
+            self.context = weakref.ref(frames.current_context()) if caller.is_thread else None
+        if frame is not None and frames.is_generator(frame):
+            self.generators.append(frame)
+
+    def undo(self, acquisition: Acquisition) -> None:
+        """Take back an acquisition's success. Its caller was never told, so an abandonment stays."""
+        owner: Any = self.lock.owner
+        if acquisition.result is None:
+            self.forget(acquisition.owner)
+        elif not acquisition.nested:
+            self.release_all(acquisition.owner, acquisition.result.abandoned)
+        elif owner is not None:
+            if acquisition.is_block:
+                self.forget_generator(acquisition.frame)
+            self._drop_level(owner, acquisition.owner, acquisition.is_open)
+        acquisition.result = None
+        acquisition.nested = acquisition.is_open = False
+
+    # --- Releasing
+
+    def release(self, caller: Caller) -> bool:
+        """Release a level by hand. Return false if the caller has none."""
+        owner: Any = self.lock.owner
+        has_level_by_hand = owner is caller and self.reentries >= self.blocks
+        if not has_level_by_hand and not self.is_owned_by(caller):
+            return False
+        if self.reentries >= self.blocks:
+            return self._drop_level(owner, caller, False)
+        if owner is caller and not self.generators and frames.is_closing_a_frame():
+            return False  # a dead owner's `finally`, run by the collector inside our block
+        self.empty_block(caller, 1)
+        return self._drop_level(owner, caller, True)
+
+    def exit_block(self, caller: Caller, frame: FrameType | None) -> bool:
+        """Release a block's level, whoever entered it. Return false if there is none."""
+        if caller.empty_blocks.get(self):
+            self.empty_block(caller, -1)
+            return self.release(caller)
+        owner: Any = self.lock.owner
+        if owner is None or (owner is PROCESS) != (caller is PROCESS):
+            return False
+        if not self.blocks:  # acquired by hand, and left to `ExitStack.push`
+            return self.release(caller)
+        self.forget_generator(frame)
+        return self._drop_level(owner, caller, True)
+
+    def empty_block(self, caller: Caller, count: int) -> None:
+        """Count the caller's blocks whose level is gone, after `release()` inside or a fork.
+
+        The exit of such a block must not release another owner's.
+        """
+        self.empty_blocks += count
+        if total := caller.empty_blocks.pop(self, 0) + count:
+            caller.empty_blocks[self] = total
+
+    def refill_blocks(self, caller: Caller, count: int, generators: list[FrameType]) -> None:
+        """Give empty blocks the levels that their owner has taken again by hand."""
+        if count:
+            self.note_block(caller, None)
+            self.blocks, self.generators = count, generators
+            self.empty_block(caller, -count)
+
+    def forget_generator(self, frame: FrameType | None) -> None:
+        if frame is not None and frame in self.generators:
+            self.generators.remove(frame)
+
+    def _drop_level(self, owner: Caller, caller: Caller, is_block: bool) -> bool:
+        if self.lock.owner is not owner:
+            return False
+        self.blocks -= is_block
+        del self.generators[self.blocks :]
+        if self.reentries:
+            self.reentries -= 1
+            if owner.ended:
+                self.outlive(owner)
+            return True
+        self.releaser, abandoned = caller, self.abandoned
+        try:
+            return self.release_all(owner, abandoned)
+        except BaseException:
+            if owner is caller is not PROCESS:  # anyone else's may be a new ownership by now
+                self.release_all(owner, abandoned)
+            raise
+        finally:
+            if self.releaser is caller:
+                self.releaser = None
+
+    def abandon(self, owner: Caller) -> None:
+        self.release_all(owner, True)
+
+    def release_all(self, owner: Caller, abandoned: bool) -> bool:
+        """Release, at any depth."""
+        if self.lock.owner is owner:
+            abandoned, self.abandoned = abandoned or self.abandoned, False
+            self.reentries = self.blocks = 0
+            del self.generators[:]
+        given = self.lock.release(owner, abandoned)
+        self.forget(owner)
+        if self.has_hooks:
+            self.run_hooks()
+        return given
+
+    def forget(self, caller: Caller) -> None:
+        if self.lock.owner is not caller:
+            caller.held.discard(self)
+
+    # --- After the release
+
+    def on_release(self, hook: Callable[[LocalState], None]) -> None:
+        """Call this once, after the next release."""
+        if hook not in self.hooks:
+            self.hooks += (hook,)
+        self.has_hooks = True
+
+    def run_hooks(self) -> None:
+        hooks, self.hooks, self.has_hooks = self.hooks, (), False
+        for hook in hooks:
+            hook(self)
+
+    def drop(self, backend_handle: BackendHandle) -> None:
+        """Close a backend's handle. While the mutex is owned, one stays, to keep it alive."""
+        if self.kept_open and self.kept_open[0] is not backend_handle:
+            backend_handle.close()
+        else:
+            self.kept_open[:] = [backend_handle]
+            self._close_kept()
+
+    def _close_kept_later(self) -> None:
+        process.exclusively_later(self._close_kept)
+
+    def _close_kept(self) -> None:
+        if self.kept_open:
+            self.on_release(
+                LocalState._close_kept_later
+            )  # first: the owner may be leaving right now
+            if self.lock.owner is None:
+                self.kept_open.pop().close()
+
+    # --- The line of each event loop. Only its first task competes with everyone else.
+
+    def has_line(self, loop: object) -> bool:
+        for other in list(self.lines):
+            if other is not loop and hasattr(other, "is_closed") and other.is_closed():
+                self._close_line(other)  # its tasks will never run again
+        return loop in self.lines
+
+    def join_line(self, acquisition: Acquisition, sleeper: Sleeper) -> None:
+        _with_lines.add(self)
+        if (line := self.lines.get(sleeper.loop)) is None:
+            line = self.lines[sleeper.loop] = _Line()
+            line.thread_id = _thread.get_native_id()
+        line[acquisition] = sleeper
+
+    def has_line_in(self, thread_id: int) -> bool:
+        return thread_id in [line.thread_id for line in list(self.lines.values())]
+
+    def is_first(self, acquisition: Acquisition, loop: object) -> bool:
+        return next(iter(self.lines.get(loop, ())), acquisition) is acquisition
+
+    def leave_line(self, acquisition: Acquisition, loop: object) -> None:
+        if (line := self.lines.get(loop)) is None:
+            return
+        was_first = acquisition not in line or next(iter(line)) is acquisition
+        line.pop(acquisition, None)
+        if not line:
+            self._close_line(loop)
+        elif was_first:
+            next(iter(line.values())).wake()
+
+    def _close_line(self, loop: object) -> None:
+        self.lines.pop(loop, None)
+        if not self.lines:
+            _with_lines.discard(self)
+
+
+@process.in_forked_child
+def _forget_the_parents_tasks() -> None:
+    while _with_lines:
+        _with_lines.pop().lines.clear()

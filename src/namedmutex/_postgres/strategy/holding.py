@@ -1,0 +1,140 @@
+"""Entering and leaving where a lock is remote, and telling its owner of a loss."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from types import FrameType
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from ..._backends.interface import RemoteHold, RemoteLock
+from ..._ownership import callers
+from ..._values.errors import MutexLostError
+from ..._waiting import drivers, sleepers
+from . import bodies, waiting
+from .waiting import RemoteWait, lost_error
+
+if TYPE_CHECKING:
+    from concurrent.futures import Future
+
+    from ..._ownership.handle import Handle
+
+T = TypeVar("T")
+_Ended = list[tuple["Handle", RemoteHold]]
+
+
+def hold_of(handle: Handle) -> RemoteHold | None:
+    """The caller's ownership, if it has one and the lock is remote."""
+    lock = handle.state.lock
+    if isinstance(lock, RemoteLock) and handle.is_owned():
+        return lock.hold
+    return None
+
+
+def check(handle: Handle, hold: RemoteHold) -> None:
+    if hold.lost:
+        raise lost_error(handle, hold.lost)
+
+
+async def enter(wait: RemoteWait, outcome: drivers.Outcome[T], mutex_of: drivers.MutexOf) -> T:
+    """`__aenter__`. `outcome` is called only on success."""
+
+    def begin_body(_: object, won: list[Any]) -> list[T]:
+        if not won:
+            return []
+        pairs = [(lock := acquisition.handle.state.lock, lock.owner) for acquisition in won]
+        value = outcome(wait, won)
+        if held := [pair for pair in pairs if isinstance(pair[0], RemoteLock)]:
+            bodies.begin(wait.caller, held, won[0].frame)
+        return [value]
+
+    if entered := await drivers.run_async(wait, begin_body, mutex_of):
+        return entered[0]
+    await _until_done(wait.ask_owners(), waiting.GRACE)
+    raise wait.timeout_error()
+
+
+def release(handle: Handle) -> None:
+    """`release()`. It waits for the other end only where that stalls no event loop."""
+    ended = _holds((handle,))
+    handle.release()
+    if not _is_in_a_loop():
+        for receipt in _receipts(ended):
+            receipt.result()
+    _report(ended, None)
+
+
+def settle(lock: RemoteLock) -> None:
+    """After a close: let other processes see it, unless that would stall an event loop."""
+    if not _is_in_a_loop():
+        lock.flush()
+
+
+def leave(handles: Sequence[Handle], frame: FrameType | None, error: BaseException | None) -> None:
+    """`__exit__`. Like `__enter__`, it blocks."""
+    ended = _exit_all(handles, frame)
+    if error is None or isinstance(error, Exception):
+        for receipt in _receipts(ended):
+            receipt.result()
+    _report(ended, error)
+
+
+async def leave_async(
+    handles: Sequence[Handle], frame: FrameType | None, error: BaseException | None
+) -> None:
+    """`__aexit__`."""
+    locks = [lock for handle in handles if isinstance(lock := handle.state.lock, RemoteLock)]
+    body = bodies.innermost(locks, frame) if locks else None
+    try:
+        absorbed = body is not None and body.end(error)
+    finally:
+        ended = _exit_all(handles, frame)
+    if error is None:  # otherwise a cancellation here could replace the error
+        await _until_done(_receipts(ended), math.inf)
+    _report(ended, None if absorbed else error)
+
+
+def _exit_all(handles: Sequence[Handle], frame: FrameType | None) -> _Ended:
+    with ExitStack() as stack:  # one failure must not keep the others held
+        for handle in handles:
+            stack.callback(handle.exit_block, frame)
+        return _holds(handles)
+
+
+def _holds(handles: Sequence[Handle]) -> _Ended:
+    locks = [(handle, handle.state.lock) for handle in handles]
+    return [(h, hold) for h, lock in locks if isinstance(lock, RemoteLock) and (hold := lock.hold)]
+
+
+def _receipts(ended: _Ended) -> list[Future[None]]:
+    return [hold.released for _, hold in ended if hold.released and not hold.lost]
+
+
+def _report(ended: _Ended, error: BaseException | None) -> None:
+    """Raise for a loss, unless that would replace the same news, Ctrl-C or a cancellation."""
+    if error is None or (isinstance(error, Exception) and not isinstance(error, MutexLostError)):
+        for handle, hold in ended:
+            check(handle, hold)
+
+
+def _is_in_a_loop() -> bool:
+    asyncio = sys.modules.get("asyncio")
+    if asyncio is not None and asyncio._get_running_loop() is not None:
+        return True
+    return callers.running_task()[1] is not None
+
+
+async def _until_done(futures: Sequence[Future[Any]], seconds: float) -> None:
+    deadline = time.monotonic() + seconds
+    sleeper = sleepers.for_this_task()
+    for future in futures:
+        future.add_done_callback(lambda _: sleeper.wake())
+    while True:
+        sleeper.woken = False
+        remaining = deadline - time.monotonic()
+        if remaining <= 0 or all(future.done() for future in futures):
+            return
+        await sleeper.sleep((), min(remaining, 5.0))

@@ -1,0 +1,146 @@
+"""A thread that runs jobs in order, so that nobody else has to wait for the network."""
+
+from __future__ import annotations
+
+import select
+import socket
+import sys
+import threading
+import time
+import weakref
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import Protocol, TypeVar
+
+from .._values import errors
+
+T = TypeVar("T")
+Job = Callable[[], object]
+
+
+def log(level: str, message: str, *args: object) -> None:
+    """Log from a thread of its own: a handler may be slow, or itself wait for the worker."""
+    with suppress(RuntimeError):  # no thread can be started
+        threading.Thread(target=errors.log, args=(level, message, *args), daemon=True).start()
+
+
+def readable(fds: list[int], seconds: float | None) -> list[int]:
+    if sys.platform == "win32" or not hasattr(select, "poll"):
+        return select.select(fds, [], [], seconds)[0]
+    poller = select.poll()
+    for fd in fds:
+        poller.register(fd, select.POLLIN)
+    return [fd for fd, _ in poller.poll(seconds and seconds * 1000)]
+
+
+class Bell:
+    """Ends one thread's sleep on a socket."""
+
+    def __init__(self) -> None:
+        self._ear, self._rope = socket.socketpair()
+        self._ear.setblocking(False)
+        self._rope.setblocking(False)
+        for end in (self._ear, self._rope):
+            weakref.finalize(self, end.close).atexit = False
+
+    def ring(self) -> None:
+        with suppress(OSError):  # it is ringing already
+            self._rope.send(b"!")
+
+    def sleep(self, fd: int | None, seconds: float | None) -> bool:
+        """Until it rings, or the time is up, or `fd` is readable. Return whether it is."""
+        ear = self._ear.fileno()
+        ready = readable([ear] if fd is None else [ear, fd], seconds)
+        if ear in ready:
+            with suppress(BlockingIOError):
+                self._ear.recv(4096)
+        return fd in ready
+
+
+class Client(Protocol):
+    """What a worker works for."""
+
+    def fileno(self) -> int | None:
+        """A socket to watch between jobs."""
+
+    def on_readable(self) -> None: ...
+
+    def is_idle(self) -> bool:
+        """Whether the thread may end. The next job starts another."""
+
+
+class Worker:
+    """`submit` takes no lock, because finalizers call it, in any thread."""
+
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._jobs: deque[Job] = deque()
+        self._timers: dict[object, tuple[float, Job]] = {}
+        self._bell = Bell()
+        self._vacancy = [True]  # the thread that takes this is the worker
+        self._thread_id: int | None = None
+
+    def submit(self, job: Job) -> None:
+        self._jobs.append(job)
+        self._bell.ring()
+        if self._vacancy:
+            threading.Thread(target=self._run, name="namedmutex-postgres", daemon=True).start()
+
+    def ask(self, question: Callable[[], T]) -> Future[T]:
+        future: Future[T] = Future()
+
+        def answer() -> None:
+            try:
+                future.set_result(question())
+            except Exception as error:
+                future.set_exception(error)
+
+        self.refuse_to_wait_here()
+        self.submit(answer)
+        return future
+
+    def refuse_to_wait_here(self) -> None:
+        if self.is_current():
+            raise RuntimeError("A finalizer can't wait for PostgreSQL in its serving thread.")
+
+    def is_current(self) -> bool:
+        return threading.get_ident() == self._thread_id
+
+    # --- For jobs only
+
+    def later(self, key: object, seconds: float, job: Job) -> None:
+        """Replaces the timer with this key."""
+        self._timers[key] = time.monotonic() + seconds, job
+
+    def cancel(self, key: object) -> None:
+        self._timers.pop(key, None)
+
+    def _run(self) -> None:
+        while self._jobs:
+            try:
+                self._vacancy.pop()
+            except IndexError:
+                return
+            self._thread_id = threading.get_ident()
+            while self._jobs or self._timers or not self._client.is_idle():
+                try:
+                    self._step()
+                except Exception as error:  # ending here would leave every waiter asleep
+                    log("error", "The thread that serves PostgreSQL met an error: %r", error)
+            self._thread_id = None
+            self._vacancy.append(True)
+
+    def _step(self) -> None:
+        seconds = None
+        if self._timers:
+            now = time.monotonic()
+            for key in [key for key, (due, _) in self._timers.items() if due <= now]:
+                self._jobs.append(self._timers.pop(key)[1])
+            if self._timers:
+                seconds = min(due for due, _ in self._timers.values()) - now
+        if not self._jobs and self._bell.sleep(self._client.fileno(), seconds):
+            self._client.on_readable()
+        for _ in range(len(self._jobs)):
+            self._jobs.popleft()()
