@@ -3,10 +3,14 @@
 import sys as _sys
 import typing as _typing
 
-from . import _lazy
+from . import _sharing as _sharing
 from ._locks.context import Hold, SyncMutex
+from ._locks.instance import InstanceGuard, single_instance
 from ._locks.mutex import NamedMutex
+from ._locks.several import HeldAll, HeldAny, hold_all, hold_any
 from ._locks.sharing import inherit
+from ._objects.listing import MutexInfo, list_mutexes
+from ._objects.namespaces import PrivateNamespace
 from ._values.access import Access, CreateFlags
 from ._values.errors import (
     AccessDeniedError,
@@ -20,6 +24,7 @@ from ._values.errors import (
     MutexTimeoutError,
     NotOwnerError,
 )
+from ._values.public import publish as _publish
 from ._values.results import Owner, WaitResult
 
 # After the imports: loading the C core turns the GIL on, unless it is forced off.
@@ -29,27 +34,13 @@ if not getattr(_sys, "_is_gil_enabled", lambda: True)():
     )
 
 if _typing.TYPE_CHECKING:
-    from ._locks.instance import InstanceGuard, single_instance
-    from ._locks.several import HeldAll, HeldAny, hold_all, hold_any
-    from ._objects.listing import MutexInfo, list_mutexes
-    from ._objects.namespaces import PrivateNamespace
     from ._security.models import Ace, Boundary, SecurityAttributes, SecurityDescriptor
 else:
-    _load = _lazy.loader(
-        globals(),
-        {
-            "_instance": ("InstanceGuard", "single_instance"),
-            "_listing": ("MutexInfo", "list_mutexes"),
-            "_multi": ("HeldAll", "HeldAny", "hold_all", "hold_any"),
-            "_namespaces": ("PrivateNamespace",),
-        },
-    )
-
     # Hidden from type checkers, which would take any misspelt name for one of these.
     def __getattr__(name):
         if name not in ("Ace", "Boundary", "SecurityAttributes", "SecurityDescriptor"):
-            return _load(name)
-        from ._security import models  # loads pydantic, for which no fork should have to wait
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from ._security import models  # only now, because it loads pydantic
 
         return getattr(models, name)
 
@@ -91,4 +82,4 @@ __all__ = [
     "single_instance",
 ]
 
-_lazy.publish(*(globals()[name] for name in __all__ if name in globals()))
+_publish(*(globals()[name] for name in __all__ if name in globals()))

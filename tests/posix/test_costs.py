@@ -107,7 +107,7 @@ def test_one_blocking_lock_imports_nothing_heavy(backend):
     code = """if True:
         import sys, namedmutex
         with namedmutex.NamedMutex("light"):
-            print(*{"anyio", "asyncio", "logging", "psutil", "pydantic"} & sys.modules.keys())
+            print(*{"anyio", "asyncio", "psutil", "pydantic"} & sys.modules.keys())
     """
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert loaded == ([] if backend.id == "linux" else ["psutil"])

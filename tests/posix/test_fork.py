@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import pytest
 
 from namedmutex import WaitResult
@@ -188,47 +185,3 @@ def test_a_fork_need_not_wait_for_a_log_handler(m, parent):
         m.close()
         forked
     """) == [True]
-
-
-def test_a_fork_during_the_first_use_of_a_name_leaves_the_child_able_to_use_it(backend):
-    program = """if True:
-        import os, sys, threading, warnings, namedmutex
-        warnings.simplefilter("ignore", DeprecationWarning)
-        importing, forking = threading.Event(), threading.Event()
-
-        def pause(event, arguments):
-            if event == "exec" and "_multi" in arguments[0].co_filename and not importing.is_set():
-                importing.set()
-                forking.wait()
-
-        sys.addaudithook(pause)
-        os.register_at_fork(before=forking.set)
-        threading.Thread(target=lambda: namedmutex.hold_all).start()
-        importing.wait()
-        if not os.fork():
-            import signal; signal.alarm(30)
-            with namedmutex.hold_all([namedmutex.NamedMutex("first use")]):
-                os._exit(0)
-        sys.exit(os.waitstatus_to_exitcode(os.wait()[1]))
-    """
-    subprocess.run([sys.executable, "-c", program], check=True)
-
-
-def test_the_first_use_of_a_name_keeps_no_other_thread_from_closing(backend):
-    """That may be a finalizer, in the middle of an import which the first use is waiting for."""
-    program = """if True:
-        import sys, threading, namedmutex
-        m, seen = namedmutex.NamedMutex("first use"), []
-
-        def close_meanwhile(event, arguments):
-            if event == "exec" and "_multi" in arguments[0].co_filename and not seen:
-                closer = threading.Thread(target=m.close)
-                closer.start()
-                closer.join(30)
-                seen.append(closer.is_alive())
-
-        sys.addaudithook(close_meanwhile)
-        namedmutex.hold_all
-        assert seen == [False] and m.closed
-    """
-    subprocess.run([sys.executable, "-c", program], check=True)

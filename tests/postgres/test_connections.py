@@ -288,7 +288,7 @@ def test_forked_children_do_not_keep_a_dead_parents_ownership_alive(m, peer):
 
 
 def test_a_duplicate_that_loses_the_race_with_the_last_close_is_refused(m):
-    native = m._handle.open_backend_handle()
+    native = m._handle.require_open()
     m.close()
     with pytest.raises(InvalidHandleError):
         native.duplicate(native.access, False)

@@ -134,7 +134,7 @@ def test_one_blocking_lock_loads_nothing_heavy(name):
     code = f"import namedmutex, sys\nwith namedmutex.NamedMutex({name!r}): print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "namedmutex._backends.windows" in loaded
-    assert not {"anyio", "asyncio", "logging", "psutil", "pydantic"} & set(loaded)
+    assert not {"anyio", "asyncio", "psutil", "pydantic"} & set(loaded)
 
 
 @pytest.mark.skipif(not IS_WINE, reason="Windows has private namespaces")

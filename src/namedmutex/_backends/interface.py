@@ -6,17 +6,11 @@ an opaque object, and a second acquisition waits like any other, even from the s
 
 from collections.abc import Callable
 from types import FrameType
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 from .._values.access import Descriptor
 from .._values.names import Name
 from .._values.results import Owner, WaitResult
-
-if TYPE_CHECKING:
-    from concurrent.futures import Future
-    from typing import Protocol
-else:
-    Protocol = object  # only type checkers use the protocols, and real ones are slow to import
 
 
 class Acquisition(Protocol):
@@ -152,57 +146,6 @@ class Lock(Protocol):
     def describe_owner(self) -> Owner | None: ...
 
 
-class Attempt(Protocol):
-    """A try whose answer is on its way."""
-
-    def outcome(self) -> bool | None:
-        """Fulfil the acquisition if the answer was yes, and say what it was. `None` if there is none."""
-
-    def leave(self) -> None:
-        """Stop asking. If the acquisition is not fulfilled, the mutex stays as it was."""
-
-
-class RemoteHold:
-    """One ownership of a `RemoteLock`."""
-
-    __slots__ = ("fence", "lost", "released")
-
-    def __init__(self, fence: int) -> None:
-        self.fence = fence
-        self.lost: str | None = None  # why
-        self.released: Future[None] | None = None  # set by `release`; once done, `lost` is final
-
-
-class RemoteLock:
-    """The base of a `Lock` that lives across a network, where it can be lost.
-
-    Its `enqueue`, `release` and queue entries never wait for the network. An owner that has lost it stays
-    the `owner` until it gives it up, and so still keeps out the rest of its process.
-    """
-
-    owner: object | None
-    hold: RemoteHold | None  # the owner's
-    watchers: list[Any]  # for the front end; any thread calls each of them after a loss
-
-    def attempt(
-        self, acquisition: Acquisition, wake: Callable[[], None], barge: bool, final: bool
-    ) -> Attempt:
-        """Begin a `try_acquire`. If it is `final`, a waiter that is gone is no reason to say no."""
-        raise NotImplementedError
-
-    def ask_owner(self) -> "Future[Owner | None]":
-        """Begin an `owner`."""
-        raise NotImplementedError
-
-    def fileno(self) -> int:
-        """While it is held: the socket whose end frees it. A forked child closes that number."""
-        raise NotImplementedError
-
-    def flush(self) -> None:
-        """Wait until the other end has heard of every release and close so far, or is gone."""
-        raise NotImplementedError
-
-
 class BackendHandle(Protocol):
     """A backend's handle."""
 
@@ -232,7 +175,7 @@ class BackendHandle(Protocol):
         """The descriptor or handle to pass to another process, and a proof of what it is."""
 
     def close(self) -> None:
-        """Called through `_process.exclusively`. A repeat finishes the job, or does nothing."""
+        """Called through `process.exclusively`. A repeat finishes the job, or does nothing."""
 
 
 class Backend(Protocol):

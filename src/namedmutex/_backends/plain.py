@@ -128,18 +128,18 @@ def _leave(handle: Any, is_block: bool, frame: FrameType | None) -> bool:
 
 def _leave_several(
     leave: Callable[[FrameType | None, BaseException | None], T],
-    gate: LockContextBase,
+    context: LockContextBase,
     frame: FrameType | None,
     error: BaseException | None,
 ) -> T:
-    """A lock context of several mutexes has no handle. Its exit can be repeated, and is after Ctrl-C."""
+    """A block of several mutexes has no handle. Its exit can be repeated, and is after Ctrl-C."""
     try:
         return leave(frame, error)
     except Exception:
         raise
     except BaseException:
         with suppress(Exception):  # it had finished after all
-            gate._exit_slow(frame, error)
+            context._exit_slow(frame, error)
         raise
 
 

@@ -1,4 +1,4 @@
-"""The `namedmutex` command. `run` has to start fast, so each command imports only its own."""
+"""The `namedmutex` command."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .._values.results import printable
-from . import exits
+from . import exits, looking, run
 from .arguments import Answered, UsageError, parse
 from .output import complain
 
@@ -49,12 +49,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _dispatch(topic: str, words: list[str]) -> int:
     if topic == "run":
-        from .run import run
-
-        return run(words)
+        return run.run(words)
     if topic:
-        from . import looking
-
         return {"list": looking.list_all, "show": looking.show, "clean": looking.clean}[topic](
             words
         )

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 
 from .._values.results import printable
+from . import about
 from .output import say
 
 Options = list[tuple[str, str]]
@@ -45,8 +46,6 @@ def parse(
             operands += [word] if anywhere else [word, *rest]
     for meaning, _ in options:
         if meaning in ("help", "version"):
-            from . import about
-
             say(*(about.HELP[topic] if meaning == "help" else about.version()).splitlines())
             raise Answered
     return options, operands

@@ -5,9 +5,10 @@ from __future__ import annotations
 import json
 from typing import Any
 
-from .. import _backends
 from .._backends.interface import ObjectInfo
 from .._objects.listing import object_infos, short_name
+from .._objects.locations import parse_location
+from .._objects.opening import backend_for
 from .._values import names
 from .._values.access import Descriptor, describe
 from .._values.results import Owner, printable
@@ -58,8 +59,8 @@ def show(words: list[str]) -> int:
 
 def clean(words: list[str]) -> int:
     options, _ = _read("clean", words)
-    location = _backends.parse_location(options.get("location"))
-    say(*(f"Removed {what}" for what in _backends.choose(location).clean(location)))
+    location = parse_location(options.get("location"))
+    say(*(f"Removed {what}" for what in backend_for(location)[0].clean(location)))
     return 0
 
 

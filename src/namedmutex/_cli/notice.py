@@ -40,10 +40,10 @@ def _update(mutex: NamedMutex, is_watched: Callable[[], bool], done: threading.E
         while not done.wait(_EVERY):
             if is_watched() and (owner := mutex.owner()) is not None:
                 held = "" if owner.held_for is None else f" for {duration(owner.held_for)}"
-                owner = f", held by {owner._replace(held_for=None)}{held}"
+                by_whom = f", held by {owner._replace(held_for=None)}{held}"
                 room = (os.get_terminal_size(sys.stderr.fileno()).columns or 80) - 1
-                waiting = _fit(f"Waiting for {label(mutex.name)}", max(room - width(owner), 16))
-                line = _fit(waiting + owner, room)
+                waiting = _fit(f"Waiting for {label(mutex.name)}", max(room - width(by_whom), 16))
+                line = _fit(waiting + by_whom, room)
                 write(sys.stderr, f"\r{line}{' ' * (min(shown, room) - width(line))}")
                 shown = width(line)
     if shown and is_watched():

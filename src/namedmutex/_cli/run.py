@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import math
 import sys
+import threading
 import time
 from contextlib import closing, suppress
 from typing import Any
 
-from .._backends.interface import RemoteLock
 from .._locks.mutex import NamedMutex
-from .._values.errors import MutexLostError
+from .._values.errors import MutexError, MutexLostError
 from .._values.names import GLOBAL, label
 from .._values.results import WaitResult, printable
 from . import exits
 from .arguments import UsageError, parse
 from .command import CannotExecute, Command, Killed
+from .notice import showing_owner
 from .output import complain, say
 
 if sys.platform == "win32":
@@ -121,8 +122,8 @@ def _hold_and_run(job: Job, mutex: NamedMutex, supervisor: system.Supervisor) ->
                 f"namedmutex: executing {system.program_of(job.command)}",
             )
         job.command.variables["NAMEDMUTEX_ABANDONED"] = "1" if got.abandoned else "0"
-        if isinstance(mutex._handle.state.lock, RemoteLock):
-            job.command.variables["NAMEDMUTEX_FENCE"] = str(mutex.fence)
+        if (fence := _fence_of(mutex)) is not None:
+            job.command.variables["NAMEDMUTEX_FENCE"] = str(fence)
             job.command.check = lambda: mutex.fence
         supervisor.commit()
         in_doubt = True
@@ -144,14 +145,19 @@ def _hold_and_run(job: Job, mutex: NamedMutex, supervisor: system.Supervisor) ->
             handle.state.abandon(handle.options.owner())
 
 
+def _fence_of(mutex: NamedMutex) -> int | None:
+    try:
+        return mutex.fence
+    except MutexError as error:
+        if error.code == 50:  # this kind of mutex has none
+            return None
+        raise
+
+
 def _acquire(mutex: NamedMutex, timeout: float | None) -> WaitResult:
     got = mutex.sync.acquire(blocking=False)
     if got or timeout == 0:
         return got
-    import threading
-
-    from .notice import showing_owner
-
     with showing_owner(mutex, system.is_watched):
         return mutex.sync.acquire(timeout=timeout and min(timeout, threading.TIMEOUT_MAX))
 

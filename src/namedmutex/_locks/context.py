@@ -1,4 +1,4 @@
-"""The ways into a mutex that are not the mutex itself: `m.hold()` and `m.sync`."""
+"""The ways to enter a mutex: a block on the mutex itself, on `m.hold()` or on `m.sync`."""
 
 from __future__ import annotations
 
@@ -8,14 +8,12 @@ from types import FrameType
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 from .._backends import bases
-from .._backends.interface import RemoteLock
 from .._ownership import callers
 from .._ownership.handle import Handle
-from .._postgres import strategy
-from .._values.errors import MutexError, NotOwnerError
 from .._values.results import WaitResult
 from .._waiting import drivers
 from .._waiting.algorithm import Wait, check_timeout
+from .._waiting.strategy import Strategy
 from . import decorating
 
 if TYPE_CHECKING:
@@ -36,12 +34,16 @@ class LockContext(bases.LockContextBase):
         async def __aenter__(self) -> WaitResult: ...
         async def __aexit__(self, kind: object, error: object, traceback: object, /) -> None: ...
 
+    @property
+    def _strategy(self) -> Strategy:
+        return self._handle.strategy  # type: ignore[no-any-return]
+
     def _mutex_of(self, handle: Handle) -> NamedMutex:
+        """What `on_abandoned` is called with."""
         raise NotImplementedError
 
     def _wait(self, timeout: float | None) -> Wait:
-        kind = strategy.RemoteWait if isinstance(self._handle.state.lock, RemoteLock) else Wait
-        return kind((self._handle,), timeout, callers.current())
+        return self._strategy.wait_for_any((self._handle,), timeout, callers.current())
 
     def _enter_slow(self, frame: FrameType | None, place: int = 0) -> WaitResult:
         wait = self._wait(self._timeout).for_block(frame)
@@ -55,31 +57,21 @@ class LockContext(bases.LockContextBase):
 
     def _aenter_slow(self, frame: FrameType | None) -> Awaitable[WaitResult]:
         wait = self._wait(self._timeout).for_block(frame)
-        if isinstance(self._handle.state.lock, RemoteLock):
-            assert isinstance(wait, strategy.RemoteWait)
-            return strategy.enter(wait, drivers.result_or_error, self._mutex_of)
-        return drivers.run_async(wait, drivers.result_or_error, self._mutex_of)
+        return self._strategy.enter_async(wait, drivers.result_or_error, self._mutex_of)
 
     def _release_slow(self) -> None:
-        if isinstance(self._handle.state.lock, RemoteLock):
-            strategy.release(self._handle)
-        else:
-            self._handle.release()
+        self._strategy.release(self._handle)
 
     def _exit_slow(self, frame: FrameType | None, error: BaseException | None) -> None:
-        if isinstance(self._handle.state.lock, RemoteLock):
-            strategy.leave((self._handle,), frame, error)
-        else:
-            self._handle.exit_block(frame)
+        self._strategy.exit(self._handle, frame, error)
 
-    async def _aexit_slow(self, frame: FrameType | None, error: BaseException | None) -> None:
-        if isinstance(self._handle.state.lock, RemoteLock):
-            await strategy.leave_async((self._handle,), frame, error)
-        else:
-            self._handle.exit_block(frame)
+    def _aexit_slow(self, frame: FrameType | None, error: BaseException | None) -> Awaitable[None]:
+        return self._strategy.exit_async(self._handle, frame, error)
 
 
 class _View(LockContext):
+    """Another way into the handle of a mutex, which it keeps alive."""
+
     __slots__ = ("__weakref__", "_mutex")
 
     def __init__(self, mutex: NamedMutex, timeout: float | None = None) -> None:
@@ -157,12 +149,3 @@ def hold(mutex: NamedMutex, timeout: float | None) -> Hold:
     if callable(timeout):
         raise TypeError("Write the decorator with parentheses: @mutex.hold()")
     return Hold(mutex, check_timeout(timeout))
-
-
-def fence(handle: Handle) -> int:
-    if not isinstance(handle.open_backend_handle().lock, RemoteLock):
-        raise MutexError(f"{handle.label} has no fence: only a mutex on PostgreSQL has one.", 50)
-    if (hold := strategy.hold_of(handle)) is None:
-        raise NotOwnerError(f"Only the owner of {handle.label} has a fence. Acquire it first.")
-    strategy.check(handle, hold)
-    return hold.fence

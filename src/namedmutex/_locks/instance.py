@@ -5,13 +5,11 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import NoReturn, Self
 
-from .. import _backends, _lazy
+from .. import _backends
 from .._ownership.handle import Options
 from .._values import names
 from .._values.errors import AlreadyRunningError, InvalidHandleError, NotOwnerError
 from .mutex import NamedMutex
-
-_lazy.load_now(_backends.local, "instance_request")
 
 
 class InstanceGuard:
@@ -70,6 +68,3 @@ def single_instance(app_id: str) -> InstanceGuard:
     except BaseException:
         mutex.close()
         raise
-
-
-_lazy.publish(InstanceGuard, single_instance)

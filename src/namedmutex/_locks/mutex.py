@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Coroutine, Generator, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
-from .. import _backends, _lazy, _security
-from .._backends.interface import RemoteLock, Request
-from .._objects import aliases
+from .._backends.interface import Request
+from .._objects.locations import Location
+from .._objects.opening import connect, request_by_name, request_to_create, wanted_access
 from .._ownership import callers
-from .._ownership.handle import Handle, Options, OwnedBy, connect
-from .._postgres import strategy
+from .._ownership.handle import Handle, Options, OwnedBy
 from .._runtime import process
 from .._security import Security
-from .._values import names
-from .._values.access import Access, CreateFlags, to_mask
-from .._values.errors import AccessDeniedError
+from .._values.access import Access, CreateFlags
 from .._values.results import Owner, WaitResult
 from .._waiting import drivers, sleepers
 from .._waiting.algorithm import check_timeout
@@ -26,40 +22,7 @@ from .awaitable import PendingAcquire
 if TYPE_CHECKING:
     from .._security.models import SecurityDescriptor
 
-Location = str | os.PathLike[str] | None
 Repair = Callable[["NamedMutex"], object] | None
-
-
-def _wanted(access: int, name: names.Name | str | None) -> int:
-    if mask := to_mask(access):
-        return mask
-    raise AccessDeniedError(f"A handle of {names.label(name)} must ask for some access, not 0.")
-
-
-def _named(name: str | bytes, access: int, create: bool, location: Location) -> Request:
-    aliases = aliases.current()
-    text = _backends.local.decode_name(name) if isinstance(name, bytes) else name
-    parsed = names.parse(text, aliases)
-    bounds = aliases.get(parsed.scope)
-    if bounds is not None and location is not None:
-        raise ValueError(
-            f"{names.label(parsed)} is in a private namespace, so it takes no location."
-        )
-    where = _backends.parse_location(location)
-    return Request(parsed, _wanted(access, parsed), create, where, bounds=bounds)
-
-
-def _creation(
-    name: str | bytes | None, access: int, location: Location, security: Security
-) -> Request:
-    if name is None:
-        request = Request(None, _wanted(access, None), True, _backends.parse_location(location))
-    else:
-        request = _named(name, access, True, location)
-    if security is None:
-        return request
-    descriptor, inheritable = _security.unpack(security)
-    return request._replace(descriptor=descriptor, inheritable=inheritable)
 
 
 class NamedMutex(context.LockContext):
@@ -96,7 +59,7 @@ class NamedMutex(context.LockContext):
         owned_by: OwnedBy = "caller",
         on_abandoned: Repair = None,
     ) -> None:
-        request = _creation(name, access, location, security)
+        request = request_to_create(name, access, location, security)
         connect(request, Options(owned_by, on_abandoned).check(), initial_owner, self._bind)
 
     def _bind(self, handle: Handle) -> None:
@@ -104,8 +67,6 @@ class NamedMutex(context.LockContext):
         self._handle = handle
         if handle.name is None:
             sharing.allow_sending(type(self))
-        elif isinstance(handle.state.lock, RemoteLock):
-            _lazy.load_now(_remote, *strategy.__all__)
 
     @classmethod
     def _wrap(cls, handle: Handle) -> Self:
@@ -131,7 +92,7 @@ class NamedMutex(context.LockContext):
         on_abandoned: Repair = None,
     ) -> Self:
         """Create or open, asking for all access, as CreateMutexW does."""
-        request = _creation(name, Access.ALL, location, security)
+        request = request_to_create(name, Access.ALL, location, security)
         return cls._connect(request, Options(owned_by, on_abandoned), initial_owner)
 
     @classmethod
@@ -151,7 +112,7 @@ class NamedMutex(context.LockContext):
             raise TypeError(f"flags must be an int, not {type(flags).__name__}")
         if flags not in (0, CreateFlags.INITIAL_OWNER):
             raise ValueError(f"flags must be 0 or CreateFlags.INITIAL_OWNER, not {int(flags):#x}")
-        request = _creation(name, access, location, security)
+        request = request_to_create(name, access, location, security)
         return cls._connect(request, Options(owned_by, on_abandoned), bool(flags))
 
     @classmethod
@@ -170,7 +131,9 @@ class NamedMutex(context.LockContext):
         Raises:
             MutexNotFoundError: If nobody has a handle of that name.
         """
-        request = _named(name, access, False, location)._replace(inheritable=bool(inheritable))
+        request = request_by_name(name, access, False, location)._replace(
+            inheritable=bool(inheritable)
+        )
         return cls._connect(request, Options(owned_by, on_abandoned))
 
     @classmethod
@@ -191,10 +154,10 @@ class NamedMutex(context.LockContext):
         Less access than this handle has is free. More is checked against the descriptor.
         """
         handle = self._handle
-        backend_handle = handle.open_backend_handle()
-        wanted = backend_handle.access if access is None else _wanted(access, handle.name)
+        backend_handle = handle.require_open()
+        wanted = backend_handle.access if access is None else wanted_access(access, handle.name)
         twin = backend_handle.duplicate(wanted, bool(inheritable))
-        return self._wrap(Handle(twin, handle.name, handle.options))
+        return self._wrap(Handle(twin, handle.name, handle.options, handle.strategy))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return sharing.reduce(self, sending=False)
@@ -243,20 +206,16 @@ class NamedMutex(context.LockContext):
 
     def locked(self) -> bool:
         """Whether anyone owns the mutex. A dead owner does not count."""
-        lock = self._handle.open_backend_handle().lock
+        lock = self._handle.require_open().lock
         return self._handle.state.living_owner() is not None or lock.locked()
 
     def owned(self) -> bool:
         """Whether the caller owns the mutex."""
-        if not self._handle.depth():
-            return False
-        lock = self._handle.state.lock
-        hold = lock.hold if isinstance(lock, RemoteLock) else None
-        return not (hold and hold.lost)
+        return bool(self._handle.depth()) and not self._strategy.is_lost(self._handle)
 
     def owner(self) -> Owner | None:
         """Who owns the mutex, or `None` if nobody does."""
-        lock = self._handle.open_backend_handle().lock
+        lock = self._handle.require_open().lock
         self._handle.state.living_owner()
         return lock.describe_owner()
 
@@ -283,7 +242,8 @@ class NamedMutex(context.LockContext):
             MutexError: With code 50, if the mutex is not on PostgreSQL.
             NotOwnerError: If the caller does not own it.
         """
-        return context.fence(self._handle)
+        self._handle.require_open()
+        return self._strategy.fence(self._handle)
 
     @property
     def closed(self) -> bool:
@@ -351,12 +311,12 @@ class NamedMutex(context.LockContext):
     @property
     def inheritable(self) -> bool:
         """Whether child programs can inherit this handle. It can be set."""
-        return self._handle.open_backend_handle().inheritable
+        return self._handle.require_open().inheritable
 
     @inheritable.setter
     def inheritable(self, value: bool) -> None:
         process.exclusively(
-            lambda: setattr(self._handle.open_backend_handle(), "inheritable", bool(value))
+            lambda: setattr(self._handle.require_open(), "inheritable", bool(value))
         )
 
     def close(self) -> None:
@@ -365,5 +325,4 @@ class NamedMutex(context.LockContext):
         If a block is open, the mutex lives on until that block has released it.
         """
         self._handle.close()
-        if isinstance(self._handle.state.lock, RemoteLock):
-            strategy.settle(self._handle.state.lock)
+        self._strategy.after_close(self._handle)

@@ -3,27 +3,26 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Awaitable, Generator, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from itertools import islice
 from types import FrameType
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
-from .. import _lazy
 from .._backends import bases
-from .._backends.interface import RemoteLock
 from .._ownership import callers
+from .._ownership.acquisition import Acquisition
 from .._ownership.handle import Handle
-from .._ownership.local_state import Acquisition
-from .._postgres import strategy
 from .._runtime import frames
 from .._values.errors import NotOwnerError
 from .._values.results import ABANDONED
 from .._waiting import drivers
-from .._waiting.algorithm import Wait, WaitForAll, check_timeout
+from .._waiting.algorithm import Wait, check_timeout
+from .._waiting.strategy import strategy_for
 from .mutex import NamedMutex
 
 MAX_MUTEXES = 64
 T = TypeVar("T")
+R = TypeVar("R")
 
 
 class HeldAny(NamedTuple):
@@ -43,13 +42,6 @@ class HeldAll(NamedTuple):
     """Those whose last owner ended without releasing."""
 
 
-class _Done:
-    def __await__(self) -> Generator[Any, None, None]:
-        yield from ()
-
-
-_DONE = _Done()
-
 if TYPE_CHECKING:
     from types import CoroutineType  # for pyright, no other makes an AbstractAsyncContextManager
 
@@ -62,7 +54,7 @@ else:
 
 
 class _MultiHold(_Exits, Generic[T]):
-    """It can be entered again, and by several tasks or threads at once."""
+    """A block of several mutexes. Any number of tasks and threads may enter it."""
 
     def __init__(self, mutexes: Iterable[NamedMutex], timeout: float | None) -> None:
         self._timeout = check_timeout(timeout)
@@ -80,7 +72,7 @@ class _MultiHold(_Exits, Generic[T]):
             states.add(mutex._handle.state)
         self._handles = [mutex._handle for mutex in self._mutexes]
         self._entries: dict[Wait, list[Handle]] = {}  # what is yet to be released
-        self._is_remote = any(isinstance(state.lock, RemoteLock) for state in states)
+        self._strategy = strategy_for(self._handles)
 
     def _kind(self) -> type[Wait]:
         raise NotImplementedError
@@ -95,6 +87,7 @@ class _MultiHold(_Exits, Generic[T]):
         return self._kind()(self._handles, self._timeout, callers.current()).for_block(frame)
 
     def _outcome(self, wait: Wait, won: list[Acquisition]) -> T:
+        """Note the new block, and return what its `as` gets."""
         if not won:
             raise wait.timeout_error()
         held = self._describe(won)
@@ -127,38 +120,32 @@ class _MultiHold(_Exits, Generic[T]):
         return drivers.run(self._wait(sys._getframe().f_back), self._outcome, self._mutex_of)
 
     def __aenter__(self) -> CoroutineType[Any, Any, T]:
-        enter: Any = strategy.enter if self._is_remote else drivers.run_async
-        return enter(self._wait(sys._getframe().f_back), self._outcome, self._mutex_of)  # type: ignore[no-any-return]
+        wait = self._wait(sys._getframe().f_back)
+        return self._strategy.enter_async(wait, self._outcome, self._mutex_of)  # type: ignore[return-value]
 
     def _exit_slow(self, frame: FrameType | None, error: BaseException | None) -> None:
-        """The C core calls this again after a Ctrl-C, so it forgets the entry last of all."""
-        wait = self._entry_of(frame)
-        held, failure = self._entries[wait], None
-        while held:
-            try:
-                if self._is_remote:
-                    handles, held[:] = held[:], []
-                    strategy.leave(handles, frame, error)
-                else:
-                    leave = self._mutex_of(held[-1])._exit_from
-                    del held[-1]  # Ctrl-C can land after a call, such as pop(), but not here
-                    leave(frame, error)
-            except Exception as caught:  # which must not keep the others held
-                failure = caught
-        del self._entries[wait]
-        if failure is not None:
-            raise failure
+        self._exit_with(self._strategy.exit_several, frame, error)
 
     def _aexit_slow(self, frame: FrameType | None, error: BaseException | None) -> Awaitable[None]:
-        if self._is_remote:
-            return strategy.leave_async(self._entries.pop(self._entry_of(frame)), frame, error)
-        self._exit_slow(frame, error)
-        return _DONE
+        return self._exit_with(self._strategy.exit_several_async, frame, error)
+
+    def _exit_with(
+        self, exit: Callable[..., R], frame: FrameType | None, error: BaseException | None
+    ) -> R:
+        """The base class exits again after a Ctrl-C, so this forgets the entry last of all."""
+        wait = self._entry_of(frame)
+        try:
+            result = exit(self._entries[wait], self._mutex_of, frame, error)
+        except Exception:
+            del self._entries[wait]
+            raise
+        del self._entries[wait]
+        return result
 
 
 class HoldAny(_MultiHold[HeldAny]):
     def _kind(self) -> type[Wait]:
-        return strategy.RemoteWait if self._is_remote else Wait
+        return self._strategy.wait_for_any
 
     def _describe(self, won: list[Acquisition]) -> HeldAny:
         index = self._handles.index(won[0].handle)
@@ -167,7 +154,7 @@ class HoldAny(_MultiHold[HeldAny]):
 
 class HoldAll(_MultiHold[HeldAll]):
     def _kind(self) -> type[Wait]:
-        return strategy.RemoteWaitForAll if self._is_remote else WaitForAll
+        return self._strategy.wait_for_all
 
     def _describe(self, won: list[Acquisition]) -> HeldAll:
         abandoned = (
@@ -193,6 +180,3 @@ def hold_all(mutexes: Iterable[NamedMutex], timeout: float | None = None) -> Hol
     `HeldAll`. If `timeout` seconds pass first, `MutexTimeoutError` is raised.
     """
     return HoldAll(mutexes, timeout)
-
-
-_lazy.publish(HeldAll, HeldAny, hold_all, hold_any)

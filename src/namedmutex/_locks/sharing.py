@@ -1,8 +1,4 @@
-"""Handles for other processes: pickles, and inheritance.
-
-Both carry a *description* of the handle: a dict of plain values that every later release must
-be able to read. Add keys with defaults, and never change one.
-"""
+"""Handles for other processes: pickles, and inheritance. Both carry a description."""
 
 from __future__ import annotations
 
@@ -11,68 +7,22 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from .. import _backends
-from .._backends.interface import Bounds, Request
-from .._objects import aliases
+from .._backends.interface import Request
+from .._objects.descriptions import Description, describe, request_from
+from .._objects.namespaces import PrivateNamespace, aliases
 from .._ownership.handle import Handle, Options
 from .._runtime import process
-from .._values import names
-from .._values.access import MAXIMUM_ALLOWED, Descriptor, Entry
+from .._values.access import MAXIMUM_ALLOWED
 from .._values.errors import AccessDeniedError, InvalidHandleError, MutexError, MutexNotFoundError
+from .._waiting.strategy import LOCAL
 
 if TYPE_CHECKING:
     from .mutex import NamedMutex
 
-VERSION = 1
 VARIABLE = "NAMEDMUTEX_INHERITED"
 
-Description = dict[str, Any]
 
 _inherited: dict[tuple[int, str], NamedMutex] = {}  # by number and proof
-
-
-def _describe(handle: Handle) -> Description:
-    request = handle.open_backend_handle().recipe()
-    plain = None
-    if request.descriptor is not None:
-        owner, dacl = request.descriptor
-        plain = owner, None if dacl is None else tuple(map(tuple, dacl))
-    return {
-        "version": VERSION,
-        "name": handle.name,
-        "access": request.access,
-        "location": request.location,
-        "user": request.user,
-        "descriptor": plain,
-        "bounds": None if request.bounds is None else tuple(request.bounds),
-        "owned_by": handle.options.owned_by,
-    }
-
-
-def _request(description: Description) -> Request:
-    if description["version"] > VERSION:
-        raise MutexError(
-            f"This handle was written in format {description['version']}, and this release of "
-            f"namedmutex reads format {VERSION}. Upgrade it.",
-            1306,  # ERROR_REVISION_MISMATCH
-        )
-    name, descriptor = description["name"], description["descriptor"]
-    if descriptor is not None:
-        owner, dacl = descriptor
-        descriptor = Descriptor(owner, None if dacl is None else tuple(map(Entry._make, dacl)))
-    bounds = None
-    if description.get("bounds") is not None:
-        alias, boundary, trustees = description["bounds"]
-        bounds = Bounds(alias, boundary, tuple(trustees))
-    return Request(
-        None if name is None else names.parse(name, [bounds.alias] if bounds else []),
-        description["access"],
-        True,
-        description["location"],
-        descriptor,
-        user=description["user"],
-        bounds=bounds,
-        lazy=True,  # many tasks of a pool only carry the mutex
-    )
 
 
 # --- Pickles
@@ -81,7 +31,7 @@ def _request(description: Description) -> Request:
 def reduce(mutex: NamedMutex, sending: bool) -> tuple[Any, ...]:
     """`sending` says that the pickle goes through one of multiprocessing's channels."""
     handle = mutex._handle
-    description = _describe(handle)
+    description = describe(handle)
     arguments = type(mutex), description, handle.options.on_abandoned
     if handle.name is not None:
         return restore, arguments
@@ -97,18 +47,15 @@ def reduce(mutex: NamedMutex, sending: bool) -> tuple[Any, ...]:
 def restore(
     cls: type[NamedMutex], description: Description, on_abandoned: Any, sent: Any = None
 ) -> NamedMutex:
-    """Stored pickles name this function, so it can't move."""
-    request, options = _request(description), Options(description["owned_by"], on_abandoned)
+    """Stored pickles name this function, as `namedmutex._sharing.restore`."""
+    request, options = request_from(description), Options(description["owned_by"], on_abandoned)
     if sent is not None:
         backend_handle = _backends.local.adopt(sent.detach(), description["proof"], request)
-        return cls._wrap(Handle(backend_handle, None, options))
+        return cls._wrap(Handle(backend_handle, None, options, LOCAL))
     bounds = request.bounds
     # With a location, the backend finds the namespace without an alias.
-    if bounds is None or request.location or aliases.current().get(bounds.alias) == bounds:
+    if bounds is None or request.location or aliases().get(bounds.alias) == bounds:
         return _reconnect(cls, request, options)
-    process.load("namedmutex._namespaces")
-    from .._objects.namespaces import PrivateNamespace
-
     with PrivateNamespace._enter(bounds, False, None):
         return _reconnect(cls, request, options)
 
@@ -157,13 +104,13 @@ def inherit(handles: Mapping[str, NamedMutex], /, **popen_kwargs: Any) -> dict[s
         handle = getattr(mutex, "_handle", None)
         if not isinstance(label, str) or not isinstance(handle, Handle):
             raise TypeError(f"inherit() needs a str and a NamedMutex, not {label!r}: {mutex!r}")
-        if not handle.open_backend_handle().inheritable:
+        if not handle.require_open().inheritable:
             raise ValueError(
                 f"The handle of {handle.label} is not inheritable. Set its .inheritable, or pass "
                 "its .duplicate(inheritable=True)."
             )
         number, proof = handle.backend_handle.export()
-        table[label] = {**_describe(handle), "number": number, "proof": proof}
+        table[label] = {**describe(handle), "number": number, "proof": proof}
     env = popen_kwargs.get("env")
     env = {**(os.environ if env is None else env), VARIABLE: json.dumps(table)}
     numbers = [entry["number"] for entry in table.values()]
@@ -183,7 +130,7 @@ def inherited(cls: type[NamedMutex], label: str) -> NamedMutex:
         description = table[label]
         key = int(description["number"]), str(description["proof"])
         options = Options(description["owned_by"]).check()
-        request = _request(description)._replace(inheritable=True, lazy=False)
+        request = request_from(description)._replace(inheritable=True, lazy=False)
     except MutexError:
         raise
     except (ValueError, LookupError, TypeError) as error:
@@ -198,7 +145,7 @@ def inherited(cls: type[NamedMutex], label: str) -> NamedMutex:
                     f"{label!r} was not inherited by this process. {error} Each parent must pass "
                     "it on with inherit()."
                 ) from None
-            _inherited[key] = cls._wrap(Handle(backend_handle, description["name"], options))
+            _inherited[key] = cls._wrap(Handle(backend_handle, description["name"], options, LOCAL))
         return _inherited[key]
 
     return process.exclusively(adopt_once)

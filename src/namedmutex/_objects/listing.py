@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import os
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from .. import _backends, _lazy
 from .._backends.interface import ObjectInfo
 from .._values.names import LOCAL
 from .._values.results import Owner
+from .locations import Location, parse_location
+from .opening import backend_for
 
 if TYPE_CHECKING:
     from .._security.models import SecurityDescriptor
-
-_lazy.load_now(_backends.local, "survey")
 
 
 class MutexInfo(NamedTuple):
@@ -30,7 +28,7 @@ class MutexInfo(NamedTuple):
     """`None` also if the caller lacks `READ_CONTROL`."""
 
 
-def list_mutexes(location: str | os.PathLike[str] | None = None) -> list[MutexInfo]:
+def list_mutexes(location: Location = None) -> list[MutexInfo]:
     """The live named mutexes that the caller may see, sorted by name.
 
     Looking never takes a mutex or uses up an abandonment. The answer is a snapshot, and may be
@@ -51,15 +49,12 @@ def _describe(seen: ObjectInfo) -> MutexInfo:
     return MutexInfo(seen.name, seen.state, seen.owner, seen.waiters, descriptor)
 
 
-def object_infos(location: str | os.PathLike[str] | None) -> list[ObjectInfo]:
+def object_infos(location: Location) -> list[ObjectInfo]:
     """The same with plain descriptors, which need no pydantic."""
-    where = _backends.parse_location(location)
-    found = _backends.choose(where).survey(where)
+    where = parse_location(location)
+    found = backend_for(where)[0].survey(where)
     return sorted((s._replace(name=short_name(s.name)) for s in found), key=lambda s: s.name)
 
 
 def short_name(canonical: str) -> str:
     return canonical.removeprefix(f"{LOCAL}\\")
-
-
-_lazy.publish(MutexInfo, list_mutexes)

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
+import atexit
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn, Self
 
-from .. import _backends, _lazy, _security
+from .. import _backends, _security
 from .._backends.interface import Bounds
 from .._values import names
 from .._values.access import Descriptor
 from .._values.errors import MutexError
-from .aliases import opened
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
-
     from .._security.models import Boundary
 
-_lazy.load_now(_backends.local, "open_namespace")
+# Each has the function that closes it. Whoever pops that calls it, so threads need no lock.
+_opened: dict[PrivateNamespace, Callable[[], None]] = {}
 
 
 class PrivateNamespace:
@@ -70,7 +70,7 @@ class PrivateNamespace:
         self = cls.__new__(cls)
         self._bounds = bounds
         _check_alias_is_free(bounds)
-        opened[self] = _backends.local.open_namespace(bounds, create, descriptor)
+        _opened[self] = _backends.local.open_namespace(bounds, create, descriptor)
         try:
             _check_alias_is_free(bounds)  # another thread may have been as fast
         except MutexError:
@@ -86,11 +86,11 @@ class PrivateNamespace:
     @property
     def closed(self) -> bool:
         """Whether `close` has been called."""
-        return self not in opened
+        return self not in _opened
 
     def close(self) -> None:
         """Give up the alias. Handles of its mutexes go on working. Safe to repeat."""
-        if close := opened.pop(self, None):
+        if close := _opened.pop(self, None):
             close()
 
     def __enter__(self) -> Self:
@@ -119,7 +119,7 @@ def _bounds_of(alias: str, boundary: Boundary | Mapping[str, Any]) -> Bounds:
 
 
 def _check_alias_is_free(bounds: Bounds) -> None:
-    for other in list(opened):
+    for other in list(_opened):
         if other.alias == bounds.alias and other._bounds != bounds:
             raise MutexError(
                 f"In this process, the alias {names.label(bounds.alias)} already stands for a "
@@ -128,4 +128,12 @@ def _check_alias_is_free(bounds: Bounds) -> None:
             )
 
 
-_lazy.publish(PrivateNamespace)
+def aliases() -> dict[str, Bounds]:
+    """The private namespaces that are open in this process."""
+    return {each.alias: each._bounds for each in list(_opened)} if _opened else {}
+
+
+@atexit.register
+def _close_all() -> None:
+    for each in list(_opened):
+        each.close()

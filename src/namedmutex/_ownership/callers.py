@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._backends import bases
 from .._runtime import frames, process
-from .._values.errors import log
+from .._runtime.log import log
 from .._values.results import ACQUIRED
 
 if TYPE_CHECKING:

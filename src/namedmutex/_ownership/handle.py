@@ -4,26 +4,26 @@ import sys
 from collections.abc import Callable
 from functools import partial
 from types import FrameType
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
-from .. import _backends
 from .._backends import bases
-from .._backends.interface import BackendHandle, Request
+from .._backends.interface import BackendHandle
 from .._runtime import process
 from .._values.access import SYNCHRONIZE, describe
 from .._values.errors import AccessDeniedError, InvalidHandleError, NotOwnerError
 from .._values.names import label
 from . import callers
+from .acquisition import Acquisition
 from .callers import PROCESS, Caller
-from .local_state import Acquisition, LocalState
-
-if TYPE_CHECKING:
-    from .._waiting.sleepers import Sleeper
+from .lines import Wakeable
+from .local_state import LocalState
 
 OwnedBy = Literal["caller", "process"]
 
 
 class Options(NamedTuple):
+    """The keywords that belong to a handle, and that its duplicates and pickles keep."""
+
     owned_by: OwnedBy = "caller"
     on_abandoned: Callable[[Any], object] | None = None
 
@@ -40,14 +40,19 @@ class Options(NamedTuple):
 
 
 class Handle(bases.HandleBase):
-    __slots__ = ("backend_handle", "finished", "name", "options", "sleepers")
+    """What a `NamedMutex` wraps. A view such as `mutex.sync` shares it."""
+
+    __slots__ = ("backend_handle", "finished", "name", "options", "sleepers", "strategy")
     state: LocalState
     fixed_owner: Caller | None
 
-    def __init__(self, backend_handle: BackendHandle, name: str | None, options: Options) -> None:
+    def __init__(
+        self, backend_handle: BackendHandle, name: str | None, options: Options, strategy: Any
+    ) -> None:
         self.name = name
+        self.strategy = strategy  # a `_waiting.strategy.Strategy`, for the layers above
         self.options = options
-        self.sleepers: dict[Sleeper, None] = {}
+        self.sleepers: dict[Wakeable, None] = {}  # closing wakes them
         self.fixed_owner = PROCESS if options.owned_by == "process" else None
         self.may_wait = bool(backend_handle.access & SYNCHRONIZE)
         self.closed = self.finished = False
@@ -58,13 +63,15 @@ class Handle(bases.HandleBase):
     def label(self) -> str:
         return label(self.name)
 
-    def open_backend_handle(self) -> BackendHandle:
+    def require_open(self) -> BackendHandle:
+        """The backend's handle. Raises if this one is closed."""
         if self.closed:
             raise InvalidHandleError(f"The handle of {self.label} is closed.")
         return self.backend_handle
 
     def require(self, right: int, purpose: str) -> BackendHandle:
-        backend_handle = self.open_backend_handle()
+        """The same, if it has this right. `purpose` completes "To … the mutex"."""
+        backend_handle = self.require_open()
         if right & ~backend_handle.access:
             raise AccessDeniedError(
                 f"To {purpose} {self.label}, the handle needs {describe(right)}, and it has "
@@ -84,11 +91,11 @@ class Handle(bases.HandleBase):
 
     def depth(self) -> int:
         """How many times the caller has acquired it."""
-        self.open_backend_handle()
+        self.require_open()
         return self.state.reentries + 1 if self.is_owned() else 0
 
     def release(self) -> None:
-        self.open_backend_handle()
+        self.require_open()
         owner = self.options.owner()
         if not self.state.release(owner):
             raise self._not_owner(owner)
@@ -97,7 +104,7 @@ class Handle(bases.HandleBase):
         """Any task or thread may call this, also once the handle is closed."""
         owner = self.options.owner()
         if not self.state.exit_block(owner, frame):
-            self.open_backend_handle()
+            self.require_open()
             raise self._not_owner(owner)
 
     def _not_owner(self, caller: Caller) -> NotOwnerError:
@@ -121,9 +128,8 @@ class Handle(bases.HandleBase):
         self.closed = True
         owner: Any = self.state.lock.owner
         if owner is not None and self.state.blocks:
-            self.state.drop(
-                self.backend_handle
-            )  # the last close would destroy it, and let others in
+            # The last close would destroy the mutex, and let others in beside the block.
+            self.state.drop(self.backend_handle)
         else:
             self.backend_handle.close()
         if owner is not None:  # it may have been destroyed, and the ownership with it
@@ -133,29 +139,7 @@ class Handle(bases.HandleBase):
         self.finished = True
 
     def __del__(self, finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
-        if not finalizing() and hasattr(self, "native") and not self.finished:
+        if not finalizing() and hasattr(self, "backend_handle") and not self.finished:
             process.exclusively_later(
                 self._close if self.closed else partial(self.state.drop, self.backend_handle)
             )
-
-
-def connect(
-    request: Request, options: Options, initial_owner: bool, bind: Callable[[Handle], None]
-) -> None:
-    """Get a handle and pass it to `bind`. If anything fails, nothing stays open or owned."""
-    acquisition = backend_handle = None
-    if initial_owner:
-        acquisition = Acquisition(options.owner())
-        request = request._replace(initial=acquisition)
-    try:
-        backend_handle = _backends.choose(request.location).connect(request)
-        handle = Handle(backend_handle, request.name and request.name.text, options)
-        if acquisition is not None and acquisition.result is not None:
-            handle.state.accept(acquisition)
-        bind(handle)
-    except BaseException:
-        if backend_handle is not None:
-            if acquisition is not None:
-                LocalState.of(backend_handle.lock).undo(acquisition)
-            process.exclusively(backend_handle.close)
-        raise

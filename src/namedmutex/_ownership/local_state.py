@@ -1,67 +1,28 @@
-"""Who owns an object in this process, how deeply, and which tasks wait in line for it."""
+"""Who owns an object in this process, and how deeply."""
 
 from __future__ import annotations
 
-import _thread
 import weakref
-from collections import OrderedDict
 from collections.abc import Callable
 from types import FrameType
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 from .._backends import bases
 from .._backends.interface import BackendHandle, Lock
 from .._runtime import frames, process
-from .._values.results import ACQUIRED, WaitResult
+from .._values.results import ACQUIRED
+from .acquisition import Acquisition
 from .callers import PROCESS, Caller
-
-if TYPE_CHECKING:
-    from .._backends.interface import QueueEntry
-    from .._waiting.sleepers import Sleeper
-    from .handle import Handle
-
-_with_lines: set[LocalState] = set()
-
-
-class Acquisition:
-    """One attempt to own one mutex."""
-
-    __slots__ = (
-        "entry",
-        "frame",
-        "handle",
-        "is_block",
-        "is_open",
-        "nested",
-        "owner",
-        "place",
-        "result",
-        "thread_id",
-    )
-    handle: Handle
-
-    def __init__(self, owner: Caller) -> None:
-        self.owner = owner
-        self.thread_id = owner.thread_id
-        self.result: WaitResult | None = None
-        self.nested = False
-        self.is_block = False  # as opposed to a level that is taken by hand
-        self.is_open = False  # whether that block has been counted
-        self.frame: FrameType | None = None  # the one that enters the block
-        self.place = 0
-        self.entry: QueueEntry | None = None
-
-
-class _Line(OrderedDict[Acquisition, "Sleeper"]):
-    thread_id = 0
+from .lines import Lines
 
 
 class LocalState(bases.LocalStateBase):
-    """The owner is `lock.owner`: the backend sets it in the same step as it takes the mutex.
+    """One mutex in this process. All of its handles share this.
 
-    The owner has `reentries + 1` levels. `blocks` of them are open blocks, and the others were
-    taken by hand. An open block keeps the mutex even after its owner has ended, and whoever runs
-    its exit releases it.
+    The owner is `lock.owner`: the backend sets it in the same step as it acquires. The owner has
+    `reentries + 1` levels. `blocks` of them are open blocks, and the others were acquired by hand.
+    An open block keeps the mutex even after its owner has ended, and whoever runs its exit
+    releases it. `_backends/plain.py` describes the other fields.
 
     Python switches threads and runs signal handlers only at calls and loops, so the lines here
     that test and set without a call are indivisible.
@@ -69,11 +30,11 @@ class LocalState(bases.LocalStateBase):
 
     __slots__ = ("hooks", "kept_open")
     lock: Lock
-    lines: dict[Any, _Line]  # by event loop
+    lines: Lines
 
     def __init__(self, lock: Lock) -> None:
         self.lock = lock
-        self.lines = {}
+        self.lines = Lines()
         self.generators = []
         self.context = self.releaser = None
         self.reentries = self.blocks = self.empty_blocks = 0
@@ -102,7 +63,7 @@ class LocalState(bases.LocalStateBase):
         return bool(owner.is_being_unwound())
 
     def living_owner(self) -> Caller | None:
-        """The owner, if it is in this process. One that has ended gives the mutex up here."""
+        """The owner, if it is in this process. If it has ended, the mutex is abandoned here."""
         owner: Any = self.lock.owner
         if owner is not None and owner.is_over():
             owner.finish()
@@ -122,7 +83,7 @@ class LocalState(bases.LocalStateBase):
     # --- Acquiring
 
     def expect(self, caller: Caller) -> None:
-        """Call this before each attempt."""
+        """Call this before each attempt, so that the caller's end can find what it acquired."""
         caller.held.add(self)
         if self.lock.owner is None:  # a fork or a destruction leaves these behind
             self.reentries = self.blocks = 0
@@ -130,6 +91,7 @@ class LocalState(bases.LocalStateBase):
             del self.generators[:]
 
     def reenter(self, acquisition: Acquisition) -> bool:
+        """Add a level if the caller owns the mutex already."""
         owner, caller = self.lock.owner, acquisition.owner
         if owner is PROCESS or not self.is_owned_by(caller):
             return False
@@ -158,7 +120,7 @@ class LocalState(bases.LocalStateBase):
             self.generators.append(frame)
 
     def undo(self, acquisition: Acquisition) -> None:
-        """Take back an acquisition's success. Its caller was never told, so an abandonment stays."""
+        """Undo a success. Its caller was never told, so an abandonment stays for the next."""
         owner: Any = self.lock.owner
         if acquisition.result is None:
             self.forget(acquisition.owner)
@@ -249,13 +211,14 @@ class LocalState(bases.LocalStateBase):
             abandoned, self.abandoned = abandoned or self.abandoned, False
             self.reentries = self.blocks = 0
             del self.generators[:]
-        given = self.lock.release(owner, abandoned)
+        released = self.lock.release(owner, abandoned)
         self.forget(owner)
         if self.has_hooks:
             self.run_hooks()
-        return given
+        return released
 
     def forget(self, caller: Caller) -> None:
+        """Undo `expect`, unless the caller owns the mutex."""
         if self.lock.owner is not caller:
             caller.held.discard(self)
 
@@ -285,50 +248,7 @@ class LocalState(bases.LocalStateBase):
 
     def _close_kept(self) -> None:
         if self.kept_open:
-            self.on_release(
-                LocalState._close_kept_later
-            )  # first: the owner may be leaving right now
+            # Before the test, because the owner may be releasing right now.
+            self.on_release(LocalState._close_kept_later)
             if self.lock.owner is None:
                 self.kept_open.pop().close()
-
-    # --- The line of each event loop. Only its first task competes with everyone else.
-
-    def has_line(self, loop: object) -> bool:
-        for other in list(self.lines):
-            if other is not loop and hasattr(other, "is_closed") and other.is_closed():
-                self._close_line(other)  # its tasks will never run again
-        return loop in self.lines
-
-    def join_line(self, acquisition: Acquisition, sleeper: Sleeper) -> None:
-        _with_lines.add(self)
-        if (line := self.lines.get(sleeper.loop)) is None:
-            line = self.lines[sleeper.loop] = _Line()
-            line.thread_id = _thread.get_native_id()
-        line[acquisition] = sleeper
-
-    def has_line_in(self, thread_id: int) -> bool:
-        return thread_id in [line.thread_id for line in list(self.lines.values())]
-
-    def is_first(self, acquisition: Acquisition, loop: object) -> bool:
-        return next(iter(self.lines.get(loop, ())), acquisition) is acquisition
-
-    def leave_line(self, acquisition: Acquisition, loop: object) -> None:
-        if (line := self.lines.get(loop)) is None:
-            return
-        was_first = acquisition not in line or next(iter(line)) is acquisition
-        line.pop(acquisition, None)
-        if not line:
-            self._close_line(loop)
-        elif was_first:
-            next(iter(line.values())).wake()
-
-    def _close_line(self, loop: object) -> None:
-        self.lines.pop(loop, None)
-        if not self.lines:
-            _with_lines.discard(self)
-
-
-@process.in_forked_child
-def _forget_the_parents_tasks() -> None:
-    while _with_lines:
-        _with_lines.pop().lines.clear()

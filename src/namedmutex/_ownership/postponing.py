@@ -9,8 +9,7 @@ from __future__ import annotations
 import atexit
 from collections.abc import Callable
 
-from .._runtime import process
-from .._values import errors
+from .._runtime import log, process
 from . import callers
 from .local_state import LocalState
 
@@ -42,10 +41,10 @@ def _postpone(job: Job) -> bool:
 @atexit.register
 def _flush_all() -> None:
     """What is still held now may never be released."""
-    errors.postpone = None
+    log.postpone = None
     for state in list(_pending):
         _flush(state)
 
 
-errors.postpone = _postpone
+log.postpone = _postpone
 process.in_forked_child(_pending.clear)

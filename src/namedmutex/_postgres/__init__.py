@@ -15,9 +15,10 @@ except ImportError as error:
     ) from None
 
 from .handles import connect
+from .strategy import STRATEGY
 from .survey import clean, survey
 
-__all__ = ["clean", "connect", "survey"]
+__all__ = ["STRATEGY", "clean", "connect", "survey"]
 
 with suppress(ImportError, OSError):  # now, so that the worker never has to wait for a fork
     process.load("psutil")

@@ -7,8 +7,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
-from .._backends.interface import Acquisition, RemoteHold
+from .._backends.interface import Acquisition
 from .._values.results import WaitResult
+from .remote import RemoteHold
 
 if TYPE_CHECKING:
     from .lock import ServerLock

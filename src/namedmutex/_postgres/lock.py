@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Any
 
 import psycopg
 
-from .._backends.interface import Acquisition, RemoteHold, RemoteLock
+from .._backends.interface import Acquisition
 from .._values.errors import InvalidHandleError, MutexError
 from .._values.results import ABANDONED, ACQUIRED, Owner
 from . import connections, exiting, owners, table
 from .bids import Bid, Offer
 from .connections import Connection
+from .remote import RemoteHold, RemoteLock
 from .session import Session
 from .standins import TURN_SECONDS, Errand
 from .worker import log

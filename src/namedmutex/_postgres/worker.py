@@ -14,7 +14,7 @@ from concurrent.futures import Future
 from contextlib import suppress
 from typing import Protocol, TypeVar
 
-from .._values import errors
+from .._runtime.log import log as log_here
 
 T = TypeVar("T")
 Job = Callable[[], object]
@@ -23,7 +23,7 @@ Job = Callable[[], object]
 def log(level: str, message: str, *args: object) -> None:
     """Log from a thread of its own: a handler may be slow, or itself wait for the worker."""
     with suppress(RuntimeError):  # no thread can be started
-        threading.Thread(target=errors.log, args=(level, message, *args), daemon=True).start()
+        threading.Thread(target=log_here, args=(level, message, *args), daemon=True).start()
 
 
 def readable(fds: list[int], seconds: float | None) -> list[int]:

@@ -36,7 +36,7 @@ def exclusively(function: Callable[[*Args], T], *args: *Args) -> T:
 
 
 def load(module: str) -> None:
-    """Call this before a late import. A child that is forked during one would hang at its own."""
+    """Call this before importing psutil. A child forked during an import would hang at its own."""
     if module not in sys.modules:
         notice_fork()
         with _guard if _guard._is_owned() else _loading:  # a fork waits for either

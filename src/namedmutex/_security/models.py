@@ -20,7 +20,7 @@ from pydantic import (
 )
 from pydantic_core import PydanticKnownError
 
-from .. import _backends, _lazy
+from .. import _backends
 from .._values.access import (
     MAX_DOCUMENT,
     MAX_ENTRIES,
@@ -32,6 +32,7 @@ from .._values.access import (
     entry_mask,
     excerpt,
 )
+from .._values.public import publish
 from . import sddl, trustees
 
 _MISSING: Any = object()
@@ -283,4 +284,4 @@ def _fields(plain: Descriptor) -> dict[str, Any]:
     return {"owner": plain.owner, "dacl": None if plain.dacl is None else entries}
 
 
-_lazy.publish(Ace, Boundary, SecurityAttributes, SecurityDescriptor)
+publish(Ace, Boundary, SecurityAttributes, SecurityDescriptor)

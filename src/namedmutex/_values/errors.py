@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 import errno
-from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 if TYPE_CHECKING:
@@ -99,17 +96,3 @@ class MutexLostError(MutexError, ConnectionError):
 
     code = 1236
     _errno = errno.ECONNABORTED
-
-
-# Set from above. It takes a job over, and returns true, if the caller holds a mutex.
-postpone: Callable[[Callable[[], None]], bool] | None = None
-
-
-def log(level: str, message: str, *args: object) -> None:
-    """Write to the `namedmutex` logger, as soon as the caller holds no mutex."""
-    if postpone is not None and postpone(partial(log, level, message, *args)):
-        return
-    with suppress(Exception):  # a handler's failure must not fail an acquire or a release
-        import logging
-
-        getattr(logging.getLogger("namedmutex"), level)(message, *args)

@@ -7,21 +7,21 @@ import os
 import time
 from collections.abc import Sequence
 from types import FrameType
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 from .._backends.interface import QueueEntry
+from .._ownership.acquisition import Acquisition
 from .._ownership.callers import PROCESS, Caller
-from .._ownership.local_state import Acquisition, LocalState
+from .._ownership.handle import Handle
+from .._ownership.local_state import LocalState
 from .._runtime import frames
-from .._values.errors import DeadlockError, MutexTimeoutError, log
+from .._runtime.log import log
+from .._values.errors import DeadlockError, MutexTimeoutError
 from .._values.results import Owner
 from .sleepers import Sleeper
 
-if TYPE_CHECKING:
-    from .._ownership.handle import Handle
-
 _IN_LINE = 5.0  # seconds; the task ahead wakes its successor, so this is only a safety net
-_WATCHING = 0.5
+_WATCHING = 0.5  # the longest sleep of `hold_all`
 _LONG_WAIT = 10.0  # seconds behind an owner in this process, until that is logged
 
 
@@ -66,7 +66,7 @@ class Wait:
         self._queued = self._has_warned = False
 
     def for_block(self, frame: FrameType | None) -> Self:
-        """What it takes is for a block, which this frame is entering."""
+        """What it acquires is for a block, which this frame is entering."""
         for acquisition in self.acquisitions:
             acquisition.is_block, acquisition.frame = True, frame
         return self
@@ -77,16 +77,15 @@ class Wait:
         self._deadline = math.inf if self.timeout is None else self._since + self.timeout
 
     def poll(self) -> float | None:
-        """Take what can be taken. Return the most seconds to sleep, or `None` at the end."""
+        """Acquire if that is possible. Return the most seconds to sleep, or `None` at the end."""
         self._sleeper.woken = False
         for acquisition in self.acquisitions:
             if acquisition.handle.closed:
-                acquisition.handle.open_backend_handle()
+                acquisition.handle.require_open()
         if not self._queued:
             for acquisition in self._awaited:
-                if not acquisition.place and self._try(
-                    acquisition, False
-                ):  # a place needs its queue entry
+                # One that has a place in the queue already must acquire through its entry.
+                if not acquisition.place and self._try(acquisition, False):
                     return None
             if self._is_try:
                 return None
@@ -94,7 +93,7 @@ class Wait:
             self._queue()
         nap = _IN_LINE
         for acquisition in self._awaited:
-            patience = self._advance(acquisition)
+            patience = self._poll_queue(acquisition)
             if patience is None:
                 return None
             if patience < nap:
@@ -127,7 +126,7 @@ class Wait:
     def overtakes_a_task(self) -> bool:
         """Whether this is a try, and tasks of the same loop wait already."""
         loop = self._sleeper.loop
-        return self._is_try and any(c.handle.state.has_line(loop) for c in self.acquisitions)
+        return self._is_try and any(a.handle.state.lines.has(loop) for a in self.acquisitions)
 
     def _is_nested(self, acquisition: Acquisition) -> bool:
         """The checks before any attempt. True if the caller owned it already, and now does more."""
@@ -141,23 +140,25 @@ class Wait:
         return False
 
     def _try(self, acquisition: Acquisition, barge: bool) -> bool:
+        """Acquire without queueing. `barge` allows overtaking those who wait."""
         if self._is_nested(acquisition):
             return True
         state = acquisition.handle.state
         if state.lines and not barge:
-            if state.has_line(self._sleeper.loop):
+            if state.lines.has(self._sleeper.loop):
                 return False
             if self._sleeper.blocks_tasks:
                 # The tasks of this thread can't take their turn while it is blocked here.
-                barge = state.has_line_in(self.caller.thread_id)
+                barge = state.lines.has_one_in(self.caller.thread_id)
         return state.lock.try_acquire(acquisition, barge)
 
-    def _advance(self, acquisition: Acquisition) -> float | None:
+    def _poll_queue(self, acquisition: Acquisition) -> float | None:
+        """Acquire if it is our turn, and return `None`. Otherwise return how long to sleep."""
         if self._is_nested(acquisition):
             return None
         if acquisition.entry is None:
             state, sleeper = acquisition.handle.state, self._sleeper
-            if not state.is_first(acquisition, sleeper.loop):
+            if not state.lines.is_first(acquisition, sleeper.loop):
                 return _IN_LINE
             parks = sleeper.loop is None and len(self.acquisitions) == 1
             acquisition.entry = state.lock.enqueue(acquisition, sleeper.wake, self._since, parks)
@@ -189,23 +190,24 @@ class Wait:
         return owner.needs_this_thread(sleeper.blocks_tasks)
 
     def _check_for_deadlock(self) -> None:
+        """Raise if none of the mutexes can become free while this wait lasts."""
         error = None
         for acquisition in self._awaited:
-            if acquisition.handle.state.lock.owner is None or not (
-                error := self._deadlock(acquisition)
-            ):
+            is_owned_here = acquisition.handle.state.lock.owner is not None
+            if not is_owned_here or not (error := self._deadlock(acquisition)):
                 return
         if error:
             raise error
 
     def _queue(self) -> None:
+        """Join this loop's line. Its first task, or a thread, goes on to the backend's queue."""
         self._queued = True
         sleeper = self._sleeper
         for acquisition in self._awaited:
             acquisition.handle.sleepers[sleeper] = None
         if sleeper.loop is not None:
             for acquisition in self._awaited:
-                acquisition.handle.state.join_line(acquisition, sleeper)
+                acquisition.handle.state.lines.join(acquisition, sleeper)
             self.caller.waits.append(sleeper.wake)
 
     def leave(self) -> None:
@@ -218,7 +220,7 @@ class Wait:
                 acquisition.entry.leave()
                 acquisition.entry = None
             if sleeper.loop is not None:
-                acquisition.handle.state.leave_line(acquisition, sleeper.loop)
+                acquisition.handle.state.lines.leave(acquisition, sleeper.loop)
             acquisition.handle.sleepers.pop(sleeper, None)
         if sleeper.loop is not None:
             waits = self.caller.waits
@@ -239,12 +241,12 @@ class Wait:
                 continue
             acquisition.handle.state.accept(acquisition)
             if acquisition.handle.closed:
-                acquisition.handle.open_backend_handle()
+                acquisition.handle.require_open()
             won.append(acquisition)
         return won
 
     def undo(self) -> None:
-        """Stop waiting, and give back whatever was taken."""
+        """Stop waiting, and release whatever was acquired."""
         try:
             self.leave()
         finally:
@@ -289,7 +291,7 @@ class WaitForAll(Wait):
         return None
 
     def _back_off(self, to: Acquisition) -> float | None:
-        """Give all back, to wait for another one first. Return what `poll` does."""
+        """Release all, to wait for another one first. Return what `poll` does."""
         self.undo()
         pause = 0.0
         # Two rivals of equal speed would swap their mutexes for ever. So now and then one sits

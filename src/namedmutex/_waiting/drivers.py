@@ -12,16 +12,16 @@ from functools import partial
 from typing import Any, TypeVar
 
 from .._ownership import callers, postponing
+from .._ownership.acquisition import Acquisition
 from .._ownership.handle import Handle
-from .._ownership.local_state import Acquisition
-from .._values.errors import log
+from .._runtime.log import log
 from .._values.results import ABANDONED, ACQUIRED, TIMEOUT, WaitResult
 from . import sleepers
 from .algorithm import Wait
 
 T = TypeVar("T")
-Outcome = Callable[[Wait, list[Acquisition]], T]
-MutexOf = Callable[[Handle], object]  # what a repair function is called with
+Outcome = Callable[[Wait, list[Acquisition]], T]  # makes the value to return from what was won
+MutexOf = Callable[[Handle], Any]  # what a repair function is called with
 
 
 def result(wait: Wait, won: list[Acquisition]) -> WaitResult:
@@ -35,6 +35,7 @@ def result_or_error(wait: Wait, won: list[Acquisition]) -> WaitResult:
 
 
 def run(wait: Wait, outcome: Outcome[T], mutex_of: MutexOf) -> T:
+    """Poll the wait until it ends, and block in between."""
     sleeper = sleepers.for_blocking_code()
     wait.start(sleeper)
     try:
@@ -62,6 +63,7 @@ def _block_until_done(wait: Wait, sleeper: sleepers.BlockingSleeper) -> None:
 
 
 async def run_async(wait: Wait, outcome: Outcome[T], mutex_of: MutexOf) -> T:
+    """Poll the wait until it ends, and let the loop run in between."""
     sleeper = sleepers.for_this_task()
     wait.start(sleeper)
     try:

@@ -4,26 +4,14 @@ from __future__ import annotations
 
 import os
 import weakref
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from ... import _lazy
 from . import _core
+from .files.instances import instance_request
+from .files.namespaces import open_namespace
 from .files.opening import adopt, connect
+from .files.surveying import clean, survey
 from .security.accounts import resolve_trustee
-
-if TYPE_CHECKING:
-    from .files.instances import instance_request
-    from .files.namespaces import open_namespace
-    from .files.surveying import clean, survey
-else:
-    __getattr__ = _lazy.loader(
-        globals(),
-        {
-            "instances": ("instance_request",),
-            "namespaces": ("open_namespace",),
-            "surveying": ("clean", "survey"),
-        },
-    )
 
 __all__ = [
     "adopt",

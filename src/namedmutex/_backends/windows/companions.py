@@ -18,8 +18,8 @@ from hashlib import blake2b
 from typing import Any
 
 from ..._runtime import process
+from ..._runtime.log import log
 from ..._values.access import SYNCHRONIZE, Access, Descriptor
-from ..._values.errors import log
 from ..._values.names import Name, label, utf16
 from ..._values.results import Owner
 from . import api, objects, security

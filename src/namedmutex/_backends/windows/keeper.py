@@ -19,7 +19,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from ..._runtime.frames import is_generator
 from ..._runtime.green import is_patched, unpatched
-from ..._values.errors import MutexError, log
+from ..._runtime.log import log
+from ..._values.errors import MutexError
 from ..interface import Acquisition
 from . import api
 

@@ -30,8 +30,9 @@ from typing import Any
 from weakref import WeakSet
 
 from ..._runtime import process
+from ..._runtime.log import log
 from ..._values.access import SYNCHRONIZE
-from ..._values.errors import DeadlockError, InvalidHandleError, MutexError, log
+from ..._values.errors import DeadlockError, InvalidHandleError, MutexError
 from ..._values.names import GLOBAL, LOCAL, Name
 from ..._values.results import ABANDONED, ACQUIRED, Owner
 from ..interface import Acquisition

@@ -19,7 +19,6 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import NoReturn, Self
 
-from ..._backends.interface import RemoteLock
 from ..._backends.posix.page.pinning import pinned
 from ..._locks.mutex import NamedMutex
 from .. import exits
@@ -107,11 +106,11 @@ class Supervisor:
 
     def execute(self, command: Command) -> int:
         assert self._mutex is not None
-        lock = self._mutex._handle.state.lock
+        lifeline = self._mutex._strategy.lifeline(self._mutex._handle)
         try:
             descendants = Descendants()
             # The server frees the mutex when this socket ends, and a fork closes the original.
-            socket = os.dup(lock.fileno()) if isinstance(lock, RemoteLock) else None
+            socket = None if lifeline is None else os.dup(lifeline)
             their_orders, orders = os.pipe()
             reports, their_reports = os.pipe()
             # The guard uses nothing that a backend's thread could have locked.

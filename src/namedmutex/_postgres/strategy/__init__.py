@@ -1,30 +1,86 @@
-"""What the front end does differently for a lock across a network: answers take time, and it can
+"""What waiting and releasing do differently across a network: answers take time, and a mutex can
 be lost."""
 
-from typing import TYPE_CHECKING
+from __future__ import annotations
 
-from ... import _lazy
+from collections.abc import Awaitable
+from types import FrameType
+from typing import TypeVar
 
-if TYPE_CHECKING:
-    from .holding import check, enter, hold_of, leave, leave_async, release, settle
-    from .waiting import RemoteWait, RemoteWaitForAll
-else:
-    __getattr__ = _lazy.loader(
-        globals(),
-        {
-            "holding": ("check", "enter", "leave", "leave_async", "release", "settle", "tenure_of"),
-            "waiting": ("RemoteWait", "RemoteWaitForAll"),
-        },
-    )
+from ..._ownership.handle import Handle
+from ..._values.errors import NotOwnerError
+from ..._waiting import drivers
+from ..._waiting.algorithm import Wait
+from ..._waiting.strategy import Strategy
+from ..remote import RemoteLock
+from . import holding
+from .waiting import RemoteWait, RemoteWaitForAll
 
-__all__ = [
-    "RemoteWait",
-    "RemoteWaitForAll",
-    "check",
-    "enter",
-    "leave",
-    "leave_async",
-    "release",
-    "settle",
-    "tenure_of",
-]
+T = TypeVar("T")
+
+
+def _lock_of(handle: Handle) -> RemoteLock:
+    lock = handle.state.lock
+    assert isinstance(lock, RemoteLock)
+    return lock
+
+
+class RemoteStrategy(Strategy):
+    wait_for_any = RemoteWait
+    wait_for_all = RemoteWaitForAll
+
+    def enter_async(
+        self, wait: Wait, outcome: drivers.Outcome[T], mutex_of: drivers.MutexOf
+    ) -> Awaitable[T]:
+        assert isinstance(wait, RemoteWait)
+        return holding.enter(wait, outcome, mutex_of)
+
+    def release(self, handle: Handle) -> None:
+        holding.release(handle)
+
+    def exit(self, handle: Handle, frame: FrameType | None, error: BaseException | None) -> None:
+        holding.leave([handle], frame, error)
+
+    async def exit_async(
+        self, handle: Handle, frame: FrameType | None, error: BaseException | None
+    ) -> None:
+        await holding.leave_async([handle], frame, error)
+
+    def exit_several(
+        self,
+        held: list[Handle],
+        mutex_of: drivers.MutexOf,
+        frame: FrameType | None,
+        error: BaseException | None,
+    ) -> None:
+        handles, held[:] = held[:], []
+        holding.leave(handles, frame, error)
+
+    def exit_several_async(
+        self,
+        held: list[Handle],
+        mutex_of: drivers.MutexOf,
+        frame: FrameType | None,
+        error: BaseException | None,
+    ) -> Awaitable[None]:
+        handles, held[:] = held[:], []
+        return holding.leave_async(handles, frame, error)
+
+    def is_lost(self, handle: Handle) -> bool:
+        hold = _lock_of(handle).hold
+        return bool(hold and hold.lost)
+
+    def fence(self, handle: Handle) -> int:
+        if not handle.is_owned() or (hold := _lock_of(handle).hold) is None:
+            raise NotOwnerError(f"Only the owner of {handle.label} has a fence. Acquire it first.")
+        holding.check(handle, hold)
+        return hold.fence
+
+    def lifeline(self, handle: Handle) -> int:
+        return _lock_of(handle).fileno()
+
+    def after_close(self, handle: Handle) -> None:
+        holding.settle(_lock_of(handle))
+
+
+STRATEGY = RemoteStrategy()

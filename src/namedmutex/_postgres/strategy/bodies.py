@@ -8,10 +8,10 @@ from contextlib import suppress
 from types import FrameType
 from typing import Any
 
-from ..._backends.interface import RemoteLock
 from ..._ownership import callers
 from ..._ownership.callers import Caller
 from ..._runtime import frames
+from ..remote import RemoteLock
 
 
 class Body:

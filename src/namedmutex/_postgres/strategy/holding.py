@@ -6,32 +6,21 @@ import math
 import sys
 import time
 from collections.abc import Sequence
+from concurrent.futures import Future
 from contextlib import ExitStack
 from types import FrameType
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
-from ..._backends.interface import RemoteHold, RemoteLock
 from ..._ownership import callers
+from ..._ownership.handle import Handle
 from ..._values.errors import MutexLostError
 from ..._waiting import drivers, sleepers
+from ..remote import RemoteHold, RemoteLock
 from . import bodies, waiting
 from .waiting import RemoteWait, lost_error
 
-if TYPE_CHECKING:
-    from concurrent.futures import Future
-
-    from ..._ownership.handle import Handle
-
 T = TypeVar("T")
-_Ended = list[tuple["Handle", RemoteHold]]
-
-
-def hold_of(handle: Handle) -> RemoteHold | None:
-    """The caller's ownership, if it has one and the lock is remote."""
-    lock = handle.state.lock
-    if isinstance(lock, RemoteLock) and handle.is_owned():
-        return lock.hold
-    return None
+_Ended = list[tuple[Handle, RemoteHold]]
 
 
 def check(handle: Handle, hold: RemoteHold) -> None:

@@ -5,19 +5,15 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from concurrent.futures import Future
 
-from ..._backends.interface import Attempt, RemoteLock
+from ..._ownership.acquisition import Acquisition
 from ..._ownership.callers import PROCESS, Caller
-from ..._ownership.local_state import Acquisition
+from ..._ownership.handle import Handle
 from ..._values.errors import MutexLostError
 from ..._values.results import Owner
 from ..._waiting.algorithm import Wait, WaitForAll
-
-if TYPE_CHECKING:
-    from concurrent.futures import Future
-
-    from ..._ownership.handle import Handle
+from ..remote import Attempt, RemoteLock
 
 GRACE = 1.0  # seconds that an answer may take after the timeout
 _RECHECK = 5.0  # answers wake the waiter, so this is only a safety net
@@ -88,12 +84,12 @@ class RemoteWait(Wait):
     def _ask(self, lock: RemoteLock, acquisition: Acquisition, barge: bool) -> bool:
         if acquisition not in self._attempts:
             state, sleeper = acquisition.handle.state, self._sleeper
-            if lock.owner is not None or (not barge and state.has_line(sleeper.loop)):
+            if lock.owner is not None or (not barge and state.lines.has(sleeper.loop)):
                 return False
             if not self._is_try and sleeper.loop is not None and acquisition in self._awaited:
                 # Tasks that come meanwhile line up behind this one, and send nothing.
                 self._in_line.append(acquisition)
-                state.join_line(acquisition, sleeper)
+                state.lines.join(acquisition, sleeper)
             self._attempts[acquisition] = lock.attempt(
                 acquisition, sleeper.wake, barge, self._is_try
             )
@@ -105,7 +101,7 @@ class RemoteWait(Wait):
         super().leave()
         while self._in_line:
             acquisition = self._in_line[-1]
-            acquisition.handle.state.leave_line(acquisition, self._sleeper.loop)
+            acquisition.handle.state.lines.leave(acquisition, self._sleeper.loop)
             self._in_line.pop()
 
     def _stop_asking(self) -> None:

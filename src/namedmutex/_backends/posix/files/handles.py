@@ -20,6 +20,7 @@ from ..page.lock import PageLock
 from ..security import descriptors, revision
 from ..system import translate
 from ..waiting import waiters
+from . import namespaces
 
 Key = tuple[int, int]  # device and inode; our descriptor or mapping keeps them from being reused
 
@@ -205,8 +206,6 @@ class FileHandle:
             lock.release(lock.owner, True)  # if the file could not be removed, one may just join it
         _retire(self._key, lock, destroyed)
         if self._request.bounds is not None and self._request.location is not None:
-            from . import namespaces
-
             namespaces.tidy(os.path.dirname(self._request.location))
 
     def _close_if_lost(self) -> None:

@@ -14,19 +14,15 @@ from ..page import layout
 from ..page.lock import PageLock
 from ..security import descriptors
 from ..system import translate, user_label
-from . import handles, lifetime, paths
+from . import handles, lifetime, namespaces, paths
 from .handles import FileHandle
 
-_NAMESPACES = f"{__package__}.namespaces"
 _PATIENCE = 5.0  # seconds, for a process that was stopped while it created or removed the file
 
 
 def connect(request: Request) -> FileHandle:
     if request.bounds is None:
         return _connect_in_directory(request)
-    process.load(_NAMESPACES)
-    from . import namespaces
-
     with namespaces.directory_of(request.bounds, request.location) as directory:
         return _connect_in_directory(request._replace(location=directory))
 
@@ -174,8 +170,6 @@ def _create(
 
 
 def adopt(number: int, proof: str, request: Request) -> FileHandle:
-    if request.bounds is not None:
-        process.load(_NAMESPACES)  # for the close, which may come after a change of user
     return process.exclusively(_adopt, number, proof, request)
 
 

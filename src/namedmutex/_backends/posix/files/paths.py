@@ -8,6 +8,7 @@ import stat
 import sys
 from contextlib import suppress
 from functools import lru_cache
+from hashlib import sha256
 
 from ...._values.access import excerpt
 from ...._values.errors import AccessDeniedError
@@ -15,18 +16,13 @@ from ...._values.names import LOCAL, Name, utf16
 from .. import _core
 from ..system import translate, user_label
 
-try:  # hashlib loads OpenSSL, which takes longer than any module of this package
-    _sha256 = __import__("_sha2" if sys.version_info >= (3, 12) else "_sha256").sha256
-except ImportError:
-    _sha256 = __import__("hashlib").sha256
-
 PREFIX = "namedmutex-"
 _LONGEST_PATH = 4096
 
 
 def digest(text: str) -> str:
     """The part of a file's name that stands for any text."""
-    return str(_sha256(utf16(text)).hexdigest()[:40])
+    return sha256(utf16(text)).hexdigest()[:40]
 
 
 def base_directory(location: str | None) -> str:

@@ -10,7 +10,8 @@ from functools import partial
 from typing import Any
 
 from ...._runtime import process
-from ...._values.errors import AccessDeniedError, InvalidHandleError, MutexError, log
+from ...._runtime.log import log
+from ...._values.errors import AccessDeniedError, InvalidHandleError, MutexError
 from ...._values.results import ABANDONED as WAS_ABANDONED
 from ...._values.results import ACQUIRED, Owner
 from ...interface import Acquisition

@@ -11,8 +11,9 @@ from contextlib import suppress
 from functools import lru_cache, partial
 
 from ...._runtime import process
+from ...._runtime.log import log
 from ...._values.access import ALL, MAX_ENTRIES, Descriptor, Entry, grant, refusal
-from ...._values.errors import AccessDeniedError, InvalidHandleError, MutexError, log
+from ...._values.errors import AccessDeniedError, InvalidHandleError, MutexError
 from ...._values.names import LOCAL, Name, label
 from ..page import layout
 from ..system import user_label

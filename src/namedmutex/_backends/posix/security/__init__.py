@@ -1,0 +1,1 @@
+"""Security descriptors in the page, and the file permissions that back them."""

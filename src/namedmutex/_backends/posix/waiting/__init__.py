@@ -1,0 +1,1 @@
+"""A waiter's slot in the page, and the doorbell that wakes it."""

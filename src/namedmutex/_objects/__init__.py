@@ -1,0 +1,1 @@
+"""Named objects: locations, opening, private namespaces, listing, and how pickles describe one."""

@@ -1,0 +1,1 @@
+"""Who is calling, and who owns which mutex in this process."""

@@ -1,0 +1,73 @@
+"""The tasks of one loop that wait for one mutex. Only the first joins the backend's queue."""
+
+from __future__ import annotations
+
+import _thread
+from collections import OrderedDict
+from typing import Any, Protocol
+
+from .._runtime import process
+from .acquisition import Acquisition
+
+
+class Wakeable(Protocol):
+    """A waiting task or thread."""
+
+    loop: Any
+
+    def wake(self) -> None: ...
+
+
+class _Line(OrderedDict[Acquisition, Wakeable]):
+    thread_id = 0
+
+
+class Lines(dict[Any, _Line]):
+    """One mutex's lines, by event loop. A line exists only while somebody stands in it."""
+
+    __slots__ = ()
+
+    def has(self, loop: object) -> bool:
+        for other in list(self):
+            if other is not loop and hasattr(other, "is_closed") and other.is_closed():
+                self._close(other)  # its tasks will never run again
+        return loop in self
+
+    def has_one_in(self, thread_id: int) -> bool:
+        return thread_id in [line.thread_id for line in list(self.values())]
+
+    def join(self, acquisition: Acquisition, sleeper: Wakeable) -> None:
+        _in_use[id(self)] = self
+        if (line := self.get(sleeper.loop)) is None:
+            line = self[sleeper.loop] = _Line()
+            line.thread_id = _thread.get_native_id()
+        line[acquisition] = sleeper
+
+    def is_first(self, acquisition: Acquisition, loop: object) -> bool:
+        return next(iter(self.get(loop, ())), acquisition) is acquisition
+
+    def leave(self, acquisition: Acquisition, loop: object) -> None:
+        """If it was the first, wake the next."""
+        if (line := self.get(loop)) is None:
+            return
+        was_first = acquisition not in line or next(iter(line)) is acquisition
+        line.pop(acquisition, None)
+        if not line:
+            self._close(loop)
+        elif was_first:
+            next(iter(line.values())).wake()
+
+    def _close(self, loop: object) -> None:
+        key = id(self)
+        self.pop(loop, None)
+        if not self:
+            _in_use.pop(key, None)
+
+
+_in_use: dict[int, Lines] = {}
+
+
+@process.in_forked_child
+def _forget_the_parents_tasks() -> None:
+    while _in_use:
+        _in_use.popitem()[1].clear()

@@ -1,0 +1,1 @@
+"""Plain values: names, access rights, errors and results."""

@@ -1,0 +1,101 @@
+"""How a handle is waited for and released. One strategy is chosen when the handle opens."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Generator, Iterable
+from types import FrameType
+from typing import Any, TypeVar
+
+from .._ownership.handle import Handle
+from .._values.errors import MutexError
+from . import drivers
+from .algorithm import Wait, WaitForAll
+
+T = TypeVar("T")
+
+
+class _Done:
+    def __await__(self) -> Generator[Any, None, None]:
+        yield from ()
+
+
+class Strategy:
+    """This one suits a backend that answers at once, and never takes a mutex from a live owner.
+
+    A backend across a network has a subclass, which must also accept local handles.
+    """
+
+    wait_for_any: type[Wait] = Wait
+    wait_for_all: type[Wait] = WaitForAll
+
+    def enter_async(
+        self, wait: Wait, outcome: drivers.Outcome[T], mutex_of: drivers.MutexOf
+    ) -> Awaitable[T]:
+        """Wait, and enter an `async with` block."""
+        return drivers.run_async(wait, outcome, mutex_of)
+
+    def release(self, handle: Handle) -> None:
+        """Release a level by hand."""
+        handle.release()
+
+    def exit(self, handle: Handle, frame: FrameType | None, error: BaseException | None) -> None:
+        """Leave a `with` block."""
+        handle.exit_block(frame)
+
+    async def exit_async(
+        self, handle: Handle, frame: FrameType | None, error: BaseException | None
+    ) -> None:
+        """Leave an `async with` block."""
+        handle.exit_block(frame)
+
+    def exit_several(
+        self,
+        held: list[Handle],
+        mutex_of: drivers.MutexOf,
+        frame: FrameType | None,
+        error: BaseException | None,
+    ) -> None:
+        """Leave a `with` block of several. It empties `held`, so Ctrl-C may repeat it."""
+        failure = None
+        while held:
+            try:
+                exit_from = mutex_of(held[-1])._exit_from
+                del held[-1]  # Ctrl-C can land after a call, such as pop(), but not here
+                exit_from(frame, error)
+            except Exception as caught:  # which must not keep the others held
+                failure = caught
+        if failure is not None:
+            raise failure
+
+    def exit_several_async(
+        self,
+        held: list[Handle],
+        mutex_of: drivers.MutexOf,
+        frame: FrameType | None,
+        error: BaseException | None,
+    ) -> Awaitable[None]:
+        self.exit_several(held, mutex_of, frame, error)
+        return _Done()
+
+    def is_lost(self, handle: Handle) -> bool:
+        """Whether the backend has taken the mutex away from its owner in this process."""
+        return False
+
+    def fence(self, handle: Handle) -> int:
+        raise MutexError(f"{handle.label} has no fence: only a mutex on PostgreSQL has one.", 50)
+
+    def lifeline(self, handle: Handle) -> int | None:
+        """A file descriptor that must stay open for the mutex to stay held, if there is one."""
+        return None
+
+    def after_close(self, handle: Handle) -> None:
+        """Let other processes see that the handle is closed."""
+
+
+LOCAL = Strategy()
+
+
+def strategy_for(handles: Iterable[Handle]) -> Strategy:
+    """One that suits all of these handles."""
+    strategies = (handle.strategy for handle in handles)
+    return next((each for each in strategies if each is not LOCAL), LOCAL)
