@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import contextvars
 import gc
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -243,6 +244,78 @@ def test_the_exit_of_a_block_that_released_by_hand_leaves_the_next_owner_alone(m
     assert probe(m) is ACQUIRED
 
 
+def test_a_generator_that_released_by_hand_leaves_the_next_owner_alone(m):
+    def releases():
+        with m:
+            m.release()
+            yield
+
+    generator = releases()
+    in_thread(next, generator)
+    with m:
+        with raises(NotOwnerError, 288):
+            generator.close()
+        assert m.owned()
+
+
+@pytest.mark.parametrize("once_abandoned", [False, True])
+def test_a_generators_clean_up_may_wait_for_a_condition(m, once_abandoned):
+    def drains():
+        try:
+            yield
+        finally:
+            with condition:
+                waits.append(condition.wait(0.001))
+
+    if once_abandoned:
+        in_thread(m.sync.acquire)
+        probe(m)
+    condition, waits, generator = threading.Condition(m.sync), [], drains()
+    next(generator)
+    generator.close()
+    assert (waits, probe(m)) == ([False], ACQUIRED)
+
+
+def test_a_look_during_an_ended_owners_exit_abandons_nothing(m):
+    def look(frame, event, _):
+        if event == "call" and frame.f_code.co_name == "release_all":
+            looks.append(in_thread(m.locked))
+
+    generator, looks = rows(m), []
+    in_thread(next, generator)
+    sys.setprofile(look)
+    try:
+        generator.close()
+    finally:
+        sys.setprofile(None)
+    assert (looks, probe(m)) == ([True], ACQUIRED)
+
+
+def test_a_generator_still_owns_its_block_after_hold_all_has_backed_off(m, make, name):
+    def stream():
+        with m:
+            yield
+            with pytest.raises(TimeoutError), hold_all([m, busy], 0):
+                pass
+            yield m.owned()
+
+    busy, generator = make(name + ".busy"), stream()
+    next(generator)
+    with busy:
+        assert in_thread(next, generator)
+    generator.close()
+
+
+def test_a_green_thread_that_is_inside_when_its_thread_ends_abandons(m, peer):
+    def suspends():
+        with m:
+            greenlet.getcurrent().parent.switch()
+
+    greenlet, other, kept = pytest.importorskip("greenlet"), peer(), []
+    in_thread(lambda: kept.append(greenlet.greenlet(suspends)) or kept[0].switch())
+    assert other("m.sync.acquire()") is ABANDONED
+
+
 def test_an_exit_stack_releases_what_was_acquired_by_hand(m):
     with contextlib.ExitStack() as stack:
         m.sync.acquire()
@@ -333,6 +406,53 @@ def test_a_task_that_is_stranded_in_an_async_generators_block_abandons(m, loop, 
     assert probe(m) is ABANDONED
     del task
     gc.collect()
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("ending", ["collected", "loop closed", "loop closed, with a stack"])
+def test_a_task_that_is_lost_while_it_waits_in_a_generator_runs_its_clean_up(m, peer, loop, ending):
+    async def source():
+        async with contextlib.AsyncExitStack() if "stack" in ending else m as stack:
+            if "stack" in ending:
+                await stack.enter_async_context(m)
+            try:
+                loop.stop()
+                yield await loop.create_future()
+            finally:
+                seen.append(other("probe(m)"))
+
+    other, seen = peer(), []
+    task = loop.create_task(step(source()))
+    loop.run_forever()
+    if ending != "collected":
+        loop.close()
+        m.locked()
+    del task
+    gc.collect()
+    assert (seen, other("m.sync.acquire()")) == ([TIMEOUT], ABANDONED)
+
+
+@pytest.mark.backends("linux", "portable")
+def test_a_forked_child_may_drop_an_inherited_generator_inside_its_own_block(m, peer):
+    parent = peer()
+    status = parent("""
+        import contextlib
+        from tests.support import in_thread
+
+        def rows():
+            with m:
+                yield
+
+        in_thread(next, generator := rows())
+        if not (child := os.fork()):
+            with m:
+                with contextlib.suppress(NotOwnerError):
+                    generator.close()
+                os._exit(7 if m.owned() else 1)
+        generator.close()
+        os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+    """)
+    assert status == 7
 
 
 @pytest.mark.backends("linux", "portable")

@@ -1,13 +1,14 @@
 """Code that runs late: finalizers, dropped frames, and repairs that outlive their task."""
 
 import asyncio
+import contextlib
 import gc
 import sys
 import threading
 
 import pytest
 
-from namedmutex import InvalidHandleError, NamedMutex, NotOwnerError, WaitResult, hold_all, hold_any
+from namedmutex import InvalidHandleError, NamedMutex, WaitResult, hold_all, hold_any
 
 from ..support import Background, async_until, in_thread, probe, raises, until, waiting
 
@@ -17,18 +18,26 @@ def rows(m):
         yield
 
 
-def test_a_dead_threads_generator_does_not_release_for_the_next_owner(m):
-    def rows_by_hand():
-        m.sync.acquire()
-        try:
-            yield
-        finally:
-            with raises(NotOwnerError, 288):
-                m.release()
+@contextlib.contextmanager
+def by_hand(m):
+    got = m.sync.acquire()
+    try:
+        yield got
+    finally:
+        m.release()
 
-    generator = rows_by_hand()
-    in_thread(next, generator)
+
+@contextlib.contextmanager
+def in_a_generator(m):
     with m as got:
+        yield got
+
+
+@pytest.mark.parametrize("holding", [lambda m: m, by_hand, in_a_generator])
+def test_a_dead_threads_generator_does_not_release_for_the_next_owner(m, holding):
+    generator = rows(by_hand(m))
+    in_thread(next, generator)
+    with holding(m) as got:
         assert got.abandoned
         generator.close()
         assert m.owned()
@@ -58,9 +67,10 @@ def test_a_dropped_task_whose_clean_up_fails_does_not_release_for_the_next_owner
 
 def test_after_an_abandonment_closing_ones_own_generator_still_releases(m):
     in_thread(m.sync.acquire)
-    for _ in rows(m):
-        break
-    assert not m.locked()
+    for holding in (m, by_hand(m)):
+        for _ in rows(holding):
+            break
+        assert not m.locked()
 
     async def async_rows():
         async with m:

@@ -103,6 +103,26 @@ def test_a_release_wakes_a_green_thread_without_its_tick(m, start):
     assert output_of(program) == ["True"]
 
 
+def test_the_handler_of_a_long_waits_warning_may_take_the_mutex(start):
+    program = start("""
+        import logging, namedmutex._waiting.algorithm as algorithm
+
+        class Handler(logging.Handler):
+            def emit(self, record):
+                with m:
+                    print("logged")
+
+        algorithm._LONG_WAIT = 0.01
+        logging.getLogger("namedmutex").addHandler(Handler())
+        with m:
+            waiter = gevent.spawn(m.hold()(m.owned))
+            while waiting(m) < 2:
+                gevent.sleep(0.001)
+        print(waiter.get())
+    """)
+    assert output_of(program) == ["logged", "True"]
+
+
 def test_a_green_thread_that_is_killed_or_times_out_takes_nothing(m, start):
     program = start("""
         with m:

@@ -50,6 +50,7 @@ class LocalStateBase:
         "empty_blocks",
         "generators",
         "has_hooks",
+        "late_releases",
         "lines",
         "lock",
         "reentries",
@@ -62,6 +63,7 @@ class LocalStateBase:
     generators: list[FrameType]  # the frames of those blocks that are in generators
     context: Any  # a weak reference to the context in which a thread opened the first, or None
     empty_blocks: int  # open blocks, of any caller, that have no level
+    late_releases: int  # levels that owners here abandoned, whose `finally` may yet release them
     releaser: Any  # who is in the middle of the last release, or None
     abandoned: bool  # whether the last release must leave it abandoned
     has_hooks: bool  # whether to call run_hooks() after the last release
@@ -94,7 +96,7 @@ def _enter(handle: Any, is_block: bool, frame: FrameType | None, needs_task: boo
     if not isinstance(state.lock, QuickLock) or state.lock.owner is not None:
         return False
     caller = _identify()
-    if needs_task and caller.task is None:
+    if (needs_task and caller.task is None) or (state.late_releases and not is_block):
         return False
     try:
         state.expect(caller)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 from .._backends import bases
 from .._ownership import callers
 from .._ownership.handle import Handle
+from .._runtime import frames
 from .._values.results import WaitResult
 from .._waiting import drivers
 from .._waiting.algorithm import Wait, check_timeout
@@ -131,6 +132,8 @@ class SyncMutex(_View):
     def _release_save(self) -> tuple[int, int, list[FrameType]]:
         state = self._handle.state
         saved = self._handle.depth(), state.blocks, list(state.generators)
+        if state.late_releases:  # these releases are the present owner's
+            state.acquiring_frames += frames.suspendable_callers()
         for _ in range(saved[0] or 1):
             self.release()
         return saved

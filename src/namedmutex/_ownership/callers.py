@@ -13,8 +13,10 @@ from typing import TYPE_CHECKING, Any
 
 from .._backends import bases
 from .._runtime import frames, process
+from .._runtime.green import unpatched
 from .._runtime.log import log
 from .._values.results import ACQUIRED
+from . import stranded
 
 if TYPE_CHECKING:
     from .local_state import LocalState
@@ -66,18 +68,20 @@ class Caller(bases.CallerBase):
         """In a forked child: what it held is the parent's."""
         while self.held:
             state = self.held.pop()
-            state.empty_block(self, state.blocks)  # their exits run in this process too
+            # Their exits run in this process too. `LocalState.expect` sees to the generators'.
+            state.count_empty_blocks(self, state.blocks - len(state.generators))
 
     def __str__(self) -> str:
         return "this process"
 
 
 class _Thread(Caller):
-    __slots__ = ("__weakref__", "runs_callbacks")
+    __slots__ = ("__weakref__", "green_threads", "runs_callbacks")
 
     def __init__(self) -> None:
         super().__init__(_thread.get_native_id())
         self.is_thread = True
+        self.green_threads: weakref.WeakSet[_Scheduled] = weakref.WeakSet()
         self.runs_callbacks = False  # whether it ever used a mutex from a loop's callback
 
     def needs_this_thread(self, blocking: bool) -> bool:
@@ -85,6 +89,8 @@ class _Thread(Caller):
         return super().needs_this_thread(blocking or not self.runs_callbacks)
 
     def finish(self) -> None:
+        for each in list(self.green_threads):
+            each.lose_thread()
         # Otherwise it has not `ended`: others' finalizers still run after its thread-local's.
         self.ended = self.ended or any(r.lock.owner is self and r.blocks for r in list(self.held))
         super().finish()
@@ -96,7 +102,7 @@ class _Thread(Caller):
 class _Scheduled(Caller):
     """A task, a green thread, or one inside the other."""
 
-    __slots__ = ("_green", "_name", "is_stranded", "key", "parts", "stand_ins")
+    __slots__ = ("__weakref__", "_green", "_name", "is_stranded", "key", "parts", "stand_ins")
 
     def __init__(self, key: tuple[int, ...], parts: tuple[Any, ...], task: Any) -> None:
         super().__init__(0, None if task is None else weakref.ref(task))
@@ -130,15 +136,25 @@ class _Scheduled(Caller):
         """A task that was done would have said so. The collector closes this one next."""
         if not finalizing():
             if not self.ended and self._green is None:
-                self._strand()
+                for state in self._strand():
+                    stranded.close_after_collection(state.generators)
             self.finish()
 
-    def _strand(self) -> None:
+    def _strand(self) -> list[LocalState]:
+        """Make the release of all that it owns an abandonment. Return what that is."""
         self.is_stranded = True
         self.thread_id = _thread.get_native_id()
-        for state in list(self.held):
-            if state.lock.owner is self:
-                state.abandoned = True
+        owned = [state for state in list(self.held) if state.lock.owner is self]
+        for state in owned:
+            state.abandoned = True
+        return owned
+
+    def lose_thread(self) -> None:
+        """A green thread that is suspended when its thread ends is never unwound."""
+        if not _has_finished(self.green):
+            for state in self._strand():
+                if not state.generators:
+                    state.abandon(self)
 
     def _unwind(self, task: Any) -> None:
         """Run the clean-up of a task whose loop was closed, as the collector would at last."""
@@ -147,7 +163,7 @@ class _Scheduled(Caller):
         self.stand_ins += 1  # it owns until that is done
         try:
             self._strand()
-            _close(task.get_coro(), str(self))
+            stranded.close(task.get_coro(), str(self))
         finally:
             self.stand_ins -= 1
 
@@ -202,7 +218,7 @@ class _ThreadExit:
 
 
 PROCESS = Caller()
-_local = _thread._local()
+_local = unpatched(_thread, "_local")()
 _threads: weakref.WeakValueDictionary[int, _Thread] = weakref.WeakValueDictionary()
 _scheduled: dict[tuple[int, ...], Caller] = {}
 _probes: dict[str, _Probe] = {}
@@ -218,15 +234,6 @@ def _has_finished(part: Any) -> bool:
 
 def _is_stranded(task: Any) -> bool:
     return not task.done() and bool(task.get_loop().is_closed())
-
-
-def _close(coroutine: Any, name: str) -> None:
-    for _ in range(100):  # a clean-up that awaits is closed again at that point
-        try:
-            coroutine.close()
-            return
-        except Exception as error:
-            log("warning", "The clean-up of %s, whose loop was closed, failed: %r", name, error)
 
 
 def _find_probe(scheduler: str) -> _Probe | None:
@@ -293,6 +300,8 @@ def _identify() -> Caller:
             _watch_trio_tasks()
         elif hasattr(green, "rawlink"):  # gevent's
             green.rawlink(scheduled.finish)
+        if green is not None:
+            _this_thread().green_threads.add(scheduled)
         _scheduled[key] = caller
     caller.thread_id = _thread.get_native_id()  # a loop can move to another thread
     return caller

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 from .._backends import bases
 from .._backends.interface import BackendHandle
-from .._runtime import process
+from .._runtime import frames, process
 from .._values.access import SYNCHRONIZE, describe
 from .._values.errors import AccessDeniedError, InvalidHandleError, NotOwnerError
 from .._values.names import label
@@ -84,6 +84,8 @@ class Handle(bases.HandleBase):
             self.require(SYNCHRONIZE, "wait for")
         acquisition = Acquisition(self.fixed_owner or caller)
         acquisition.handle = self
+        if self.state.late_releases:
+            acquisition.callers = frames.suspendable_callers()
         return acquisition
 
     def is_owned(self) -> bool:

@@ -13,7 +13,7 @@ from .acquisition import Acquisition
 class Wakeable(Protocol):
     """A waiting task or thread."""
 
-    loop: Any
+    line: Any  # which one it joins: as a rule, its event loop
 
     def wake(self) -> None: ...
 
@@ -38,8 +38,8 @@ class Lines(dict[Any, _Line]):
 
     def join(self, acquisition: Acquisition, sleeper: Wakeable) -> None:
         _in_use[id(self)] = self
-        if (line := self.get(sleeper.loop)) is None:
-            line = self[sleeper.loop] = _Line()
+        if (line := self.get(sleeper.line)) is None:
+            line = self[sleeper.line] = _Line()
             line.thread_id = _thread.get_native_id()
         line[acquisition] = sleeper
 

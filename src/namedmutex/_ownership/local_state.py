@@ -28,7 +28,7 @@ class LocalState(bases.LocalStateBase):
     that test and set without a call are indivisible.
     """
 
-    __slots__ = ("hooks", "kept_open")
+    __slots__ = ("acquiring_frames", "emptied", "hooks", "kept_open")
     lock: Lock
     lines: Lines
 
@@ -37,7 +37,9 @@ class LocalState(bases.LocalStateBase):
         self.lines = Lines()
         self.generators = []
         self.context = self.releaser = None
-        self.reentries = self.blocks = self.empty_blocks = 0
+        self.reentries = self.blocks = self.empty_blocks = self.late_releases = 0
+        self.emptied: tuple[FrameType, ...] = ()  # generators whose blocks are empty
+        self.acquiring_frames: tuple[FrameType, ...] = ()  # see `_is_late`
         self.abandoned = self.has_hooks = False
         self.hooks: tuple[Callable[[LocalState], None], ...] = ()
         self.kept_open: list[BackendHandle] = []
@@ -74,7 +76,10 @@ class LocalState(bases.LocalStateBase):
         """The owner has ended. Abandon what it holds, unless a block is open."""
         if self.lock.owner is not owner:
             owner.held.discard(self)
+        elif self.releaser is not None:
+            return  # its last block is exiting on another thread
         elif not self.blocks:
+            self.late_releases += self.reentries + 1
             self.abandon(owner)
             owner.warn_of_abandoning(self.lock.label)
         elif self.blocks == sum(map(frames.was_discarded, list(self.generators))):
@@ -88,7 +93,9 @@ class LocalState(bases.LocalStateBase):
         if self.lock.owner is None:  # a fork or a destruction leaves these behind
             self.reentries = self.blocks = 0
             self.abandoned = False
-            del self.generators[:]
+            if self.generators:
+                stale, self.generators = self.generators, []
+                self._note_emptied(*stale)
 
     def reenter(self, acquisition: Acquisition) -> bool:
         """Add a level if the caller owns the mutex already."""
@@ -106,7 +113,9 @@ class LocalState(bases.LocalStateBase):
         """Count an acquisition that has succeeded."""
         if not acquisition.nested:
             acquisition.owner.held.add(self)
+            self.acquiring_frames = ()
             self.releaser = None
+        self.acquiring_frames += acquisition.callers
         if acquisition.is_block:
             self.note_block(acquisition.owner, acquisition.frame)
             self.blocks += 1
@@ -127,7 +136,7 @@ class LocalState(bases.LocalStateBase):
         elif not acquisition.nested:
             self.release_all(acquisition.owner, acquisition.result.abandoned)
         elif owner is not None:
-            if acquisition.is_block:
+            if acquisition.is_open:
                 self.forget_generator(acquisition.frame)
             self._drop_level(owner, acquisition.owner, acquisition.is_open)
         acquisition.result = None
@@ -137,45 +146,82 @@ class LocalState(bases.LocalStateBase):
 
     def release(self, caller: Caller) -> bool:
         """Release a level by hand. Return false if the caller has none."""
+        if self._is_late(caller):
+            self.late_releases -= 1
+            return True
         owner: Any = self.lock.owner
         has_level_by_hand = owner is caller and self.reentries >= self.blocks
         if not has_level_by_hand and not self.is_owned_by(caller):
             return False
         if self.reentries >= self.blocks:
             return self._drop_level(owner, caller, False)
-        if owner is caller and not self.generators and frames.is_closing_a_frame():
-            return False  # a dead owner's `finally`, run by the collector inside our block
-        self.empty_block(caller, 1)
+        if len(self.generators) == self.blocks:
+            self._note_emptied(self.generators.pop())
+        else:
+            self.count_empty_blocks(caller, 1)
         return self._drop_level(owner, caller, True)
+
+    def _is_late(self, caller: Caller) -> bool:
+        """Whether this is the `finally` of an owner that has ended, and has abandoned by now.
+
+        Whoever drops its generator runs that, and may be the next owner. So until each abandoned
+        level is accounted for, owners note the frames from which they acquire by hand.
+        """
+        if not self.late_releases or caller is PROCESS:
+            return False
+        owner: Any = self.lock.owner
+        if owner is not None and owner.is_being_unwound():
+            return False
+        return frames.is_closing_none_of((*self.acquiring_frames, *self.generators))
 
     def exit_block(self, caller: Caller, frame: FrameType | None) -> bool:
         """Release a block's level, whoever entered it. Return false if there is none."""
-        if caller.empty_blocks.get(self):
-            self.empty_block(caller, -1)
-            return self.release(caller)
+        if frame not in self.generators:
+            if frame in self.emptied:
+                self._forget_emptied(frame)
+                return self.reentries >= self.blocks and self.release(caller)
+            if caller.empty_blocks.get(self):
+                self.count_empty_blocks(caller, -1)
+                if self.lock.owner is not caller:
+                    return False
+                if self.blocks:  # this may be their exit, and the empty block's is still to come
+                    self.count_empty_blocks(caller, 1)
         owner: Any = self.lock.owner
         if owner is None or (owner is PROCESS) != (caller is PROCESS):
             return False
-        if not self.blocks:  # acquired by hand, and left to `ExitStack.push`
+        if not self.blocks:  # acquired by hand, as before `ExitStack.push`
             return self.release(caller)
         self.forget_generator(frame)
         return self._drop_level(owner, caller, True)
 
-    def empty_block(self, caller: Caller, count: int) -> None:
-        """Count the caller's blocks whose level is gone, after `release()` inside or a fork.
+    # --- Empty blocks. They are open, but have lost their level to `release()` or to a fork.
+    # Their exits must not release another owner's.
 
-        The exit of such a block must not release another owner's.
-        """
-        self.empty_blocks += count
-        if total := caller.empty_blocks.pop(self, 0) + count:
+    def count_empty_blocks(self, caller: Caller, change: int) -> None:
+        """Outside a generator, the exit is run by the caller that entered."""
+        self.empty_blocks += change
+        if total := caller.empty_blocks.pop(self, 0) + change:
             caller.empty_blocks[self] = total
 
+    def _note_emptied(self, *generators: FrameType) -> None:
+        self.empty_blocks += len(generators)
+        self.emptied += generators
+
+    def _forget_emptied(self, frame: FrameType | None) -> None:
+        index = self.emptied.index(frame)
+        self.emptied = self.emptied[:index] + self.emptied[index + 1 :]
+        self.empty_blocks -= 1
+
     def refill_blocks(self, caller: Caller, count: int, generators: list[FrameType]) -> None:
-        """Give empty blocks the levels that their owner has taken again by hand."""
+        """Give empty blocks the levels that their owner has acquired again by hand."""
         if count:
             self.note_block(caller, None)
             self.blocks, self.generators = count, generators
-            self.empty_block(caller, -count)
+            self.count_empty_blocks(caller, len(generators) - count)
+            for frame in generators:
+                self._forget_emptied(frame)
+
+    # --- The last steps of a release
 
     def forget_generator(self, frame: FrameType | None) -> None:
         if frame is not None and frame in self.generators:
@@ -210,6 +256,7 @@ class LocalState(bases.LocalStateBase):
         if self.lock.owner is owner:
             abandoned, self.abandoned = abandoned or self.abandoned, False
             self.reentries = self.blocks = 0
+            self.acquiring_frames = ()
             del self.generators[:]
         released = self.lock.release(owner, abandoned)
         self.forget(owner)

@@ -9,12 +9,14 @@ from __future__ import annotations
 
 import gc
 import sys
+import traceback
 import weakref
 from collections.abc import Container
 from contextvars import Context, ContextVar
 from types import FrameType
 
 _GENERATOR, _COROUTINE, _ASYNC_GENERATOR = 0x20, 0x80, 0x200  # as in `inspect`
+_SUSPENDABLE = _GENERATOR | _COROUTINE | _ASYNC_GENERATOR
 _probe: ContextVar[None] = ContextVar("namedmutex.probe")
 
 
@@ -36,7 +38,7 @@ def is_called_from(frames: Container[FrameType]) -> bool:
     frame, in_task = sys._getframe().f_back, False
     while frame is not None:
         flags = frame.f_code.co_flags
-        if in_task and not flags & (_GENERATOR | _COROUTINE | _ASYNC_GENERATOR):
+        if in_task and not flags & _SUSPENDABLE:
             break
         if frame in frames:
             return True
@@ -48,6 +50,20 @@ def is_called_from(frames: Container[FrameType]) -> bool:
 def is_closing_a_frame() -> bool:
     """Whether this is the clean-up of a generator or coroutine that is being closed."""
     return isinstance(sys.exception(), GeneratorExit)
+
+
+def suspendable_callers() -> tuple[FrameType, ...]:
+    """The generators and coroutines on the stack."""
+    stack = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    return tuple(frame for frame in stack if frame.f_code.co_flags & _SUSPENDABLE)
+
+
+def is_closing_none_of(frames: Container[FrameType]) -> bool:
+    """Whether this is the clean-up of a generator or coroutine that is not one of these."""
+    error = sys.exception()
+    if not isinstance(error, GeneratorExit):
+        return False
+    return not any(frame in frames for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
 def current_context() -> Context:

@@ -68,11 +68,13 @@ class Wait:
     def for_block(self, frame: FrameType | None) -> Self:
         """What it acquires is for a block, which this frame is entering."""
         for acquisition in self.acquisitions:
-            acquisition.is_block, acquisition.frame = True, frame
+            acquisition.is_block, acquisition.frame, acquisition.callers = True, frame, ()
         return self
 
     def start(self, sleeper: Sleeper) -> None:
         self._sleeper = sleeper
+        if sleeper.blocks_tasks and sleeper.loop is not None and self.caller.waits:
+            sleeper.line = sleeper  # a log handler's wait must not line up behind the one that logs
         self._since = time.monotonic()
         self._deadline = math.inf if self.timeout is None else self._since + self.timeout
 
@@ -125,8 +127,8 @@ class Wait:
 
     def overtakes_a_task(self) -> bool:
         """Whether this is a try, and tasks of the same loop wait already."""
-        loop = self._sleeper.loop
-        return self._is_try and any(a.handle.state.lines.has(loop) for a in self.acquisitions)
+        line = self._sleeper.line
+        return self._is_try and any(a.handle.state.lines.has(line) for a in self.acquisitions)
 
     def _is_nested(self, acquisition: Acquisition) -> bool:
         """The checks before any attempt. True if the caller owned it already, and now does more."""
@@ -145,7 +147,7 @@ class Wait:
             return True
         state = acquisition.handle.state
         if state.lines and not barge:
-            if state.lines.has(self._sleeper.loop):
+            if state.lines.has(self._sleeper.line):
                 return False
             if self._sleeper.blocks_tasks:
                 # The tasks of this thread can't take their turn while it is blocked here.
@@ -158,7 +160,7 @@ class Wait:
             return None
         if acquisition.entry is None:
             state, sleeper = acquisition.handle.state, self._sleeper
-            if not state.lines.is_first(acquisition, sleeper.loop):
+            if not state.lines.is_first(acquisition, sleeper.line):
                 return _IN_LINE
             parks = sleeper.loop is None and len(self.acquisitions) == 1
             acquisition.entry = state.lock.enqueue(acquisition, sleeper.wake, self._since, parks)
@@ -220,7 +222,7 @@ class Wait:
                 acquisition.entry.leave()
                 acquisition.entry = None
             if sleeper.loop is not None:
-                acquisition.handle.state.lines.leave(acquisition, sleeper.loop)
+                acquisition.handle.state.lines.leave(acquisition, sleeper.line)
             acquisition.handle.sleepers.pop(sleeper, None)
         if sleeper.loop is not None:
             waits = self.caller.waits

@@ -25,11 +25,12 @@ def _source_of(entries: Sequence[QueueEntry]) -> Source | None:
 class Sleeper:
     """A wake-up that comes before the sleep is kept in `woken`."""
 
-    __slots__ = ("loop", "woken")
+    __slots__ = ("line", "loop", "woken")
     blocks_tasks = False  # whether an event loop in this thread stands still while it sleeps
 
     def __init__(self, loop: Any = None) -> None:
         self.loop = loop  # what runs others while it sleeps, or None if its whole thread does
+        self.line = loop
         self.woken = False
 
     def wake(self) -> None:
@@ -83,7 +84,7 @@ class _ThreadSleeper(BlockingSleeper):
     __slots__ = ("_latch", "_source", "_thread")
 
     def __init__(self) -> None:
-        self.loop = None
+        self.loop = self.line = None
         self.woken = False
         self._thread = _thread.get_ident()
         self._source: Source | None = None
@@ -129,7 +130,7 @@ class _AsyncioSleeper(TaskSleeper):
     __slots__ = ("_future",)
 
     def __init__(self, loop: Any) -> None:
-        self.loop = loop
+        self.loop = self.line = loop
         self.woken = False
         self._future: weakref.ref[Any] | None = None
 

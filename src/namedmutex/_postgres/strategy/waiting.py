@@ -84,7 +84,7 @@ class RemoteWait(Wait):
     def _ask(self, lock: RemoteLock, acquisition: Acquisition, barge: bool) -> bool:
         if acquisition not in self._attempts:
             state, sleeper = acquisition.handle.state, self._sleeper
-            if lock.owner is not None or (not barge and state.lines.has(sleeper.loop)):
+            if lock.owner is not None or (not barge and state.lines.has(sleeper.line)):
                 return False
             if not self._is_try and sleeper.loop is not None and acquisition in self._awaited:
                 # Tasks that come meanwhile line up behind this one, and send nothing.
@@ -101,7 +101,7 @@ class RemoteWait(Wait):
         super().leave()
         while self._in_line:
             acquisition = self._in_line[-1]
-            acquisition.handle.state.lines.leave(acquisition, self._sleeper.loop)
+            acquisition.handle.state.lines.leave(acquisition, self._sleeper.line)
             self._in_line.pop()
 
     def _stop_asking(self) -> None:

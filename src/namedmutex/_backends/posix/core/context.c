@@ -13,7 +13,7 @@ typedef struct {
 typedef struct {
     PyObject_HEAD
     PyObject *lock, *lines, *generators, *context, *releaser;
-    Py_ssize_t reentries, blocks, empty_blocks;
+    Py_ssize_t reentries, blocks, empty_blocks, late_releases;
     char abandoned, has_hooks;
 } LocalState;
 
@@ -217,7 +217,7 @@ static int enter_in(PyObject *context, LockContext *lock_context, Caller *caller
     LocalState *state;
     Page *page;
     Handle *handle = entrance(lock_context, &state, &page);
-    if (!handle) return 0;
+    if (!handle || (state->late_releases && !level.is_block)) return 0;
     Caller *owner = owner_through(handle, caller);
     if (page_owner(page) == (PyObject *)caller && owner == caller) {
         if (state->releaser != Py_None || (state->blocks && state->context != context)) return 0;
@@ -225,13 +225,13 @@ static int enter_in(PyObject *context, LockContext *lock_context, Caller *caller
         state->reentries++;
         return 1;
     }
-    if (has_lines(state) || !owner->held) return 0;
+    if (has_lines(state) || PyList_GET_SIZE(state->generators) || !owner->held) return 0;
     if (woken ? !page_acquire_woken(page, (PyObject *)owner, owner->thread_id)
               : !page_acquire(page, 0, 0, (PyObject *)owner, owner->thread_id))
         return 0;
     state->reentries = state->blocks = state->abandoned = 0;
     if (state->releaser != Py_None) Py_XSETREF(state->releaser, Py_NewRef(Py_None));
-    if (PySet_Add(owner->held, (PyObject *)state) == 0 && keep_generators(state, 0) == 0 &&
+    if (PySet_Add(owner->held, (PyObject *)state) == 0 &&
         (!level.is_block || open_block(state, level.frame, context) == 0))
         return 1;
     page_release(page, 0);
@@ -297,6 +297,12 @@ static int release_as(LockContext *lock_context, Caller *caller) {
     Page *page;
     Handle *handle = unpack(lock_context, &state, &page);
     if (!handle || handle->closed || state->blocks > state->reentries) return 0;
+    if (state->late_releases) {
+        PyObject *handled = PyErr_GetHandledException();
+        bool is_closing = handled && PyErr_GivenExceptionMatches(handled, PyExc_GeneratorExit);
+        Py_XDECREF(handled);
+        if (is_closing) return 0;
+    }
     Caller *owner = owner_through(handle, caller);
     if (page_owner(page) != (PyObject *)owner || !owner->held) return 0;
     return drop_level(state, page, owner);
@@ -506,6 +512,7 @@ BASE_CLASS(LocalState, 5, NULL, MEMBER(LocalState, T_OBJECT_EX, lock), MEMBER(Lo
            MEMBER(LocalState, T_OBJECT_EX, generators), MEMBER(LocalState, T_OBJECT_EX, context),
            MEMBER(LocalState, T_OBJECT_EX, releaser), MEMBER(LocalState, T_PYSSIZET, reentries),
            MEMBER(LocalState, T_PYSSIZET, blocks), MEMBER(LocalState, T_PYSSIZET, empty_blocks),
+           MEMBER(LocalState, T_PYSSIZET, late_releases),
            MEMBER(LocalState, T_BOOL, abandoned), MEMBER(LocalState, T_BOOL, has_hooks));
 BASE_CLASS(Handle, 2, NULL, MEMBER(Handle, T_OBJECT_EX, state),
            MEMBER(Handle, T_OBJECT_EX, fixed_owner), MEMBER(Handle, T_BOOL, closed),
