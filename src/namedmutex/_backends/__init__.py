@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import os
 import sys
 from typing import TYPE_CHECKING
 
+from .locations import Location, is_url, parse_location
 from .seam import Backend, LocalBackend
 
 if sys.platform == "win32":
@@ -19,32 +19,15 @@ else:
     else:
         from .posix import _core as bases
 
-__all__ = ["bases", "choose", "local", "parse_location"]
+__all__ = ["Location", "bases", "choose", "local", "parse_location"]
 
 local: LocalBackend = _system
 
 
-def parse_location(location: str | os.PathLike[str] | None) -> str | None:
-    if location is None:
-        return None
-    if not isinstance(location, (str, os.PathLike)):
-        raise TypeError(f"location must be a str or a path, not {type(location).__name__}")
-    text = os.fsdecode(location)
-    if not text:
-        raise ValueError("location is empty. For the default, pass None.")
-    return text
-
-
 def choose(location: str | None) -> Backend:
-    if location is not None and "://" in location:
-        scheme = location.partition("://")[0]  # the rest may hold a password
-        if scheme in ("postgresql", "postgres"):
-            from . import postgres
+    """The backend of a location that `parse_location` has returned."""
+    if is_url(location):
+        from . import postgres
 
-            return postgres
-        raise ValueError(f"location has the unknown scheme {scheme!r}")
-    if location is not None and "password=" in location:
-        raise ValueError(
-            "location looks like a libpq connection string. Write it as a postgresql:// URL."
-        )
+        return postgres
     return local
