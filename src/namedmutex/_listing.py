@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from . import _backends, _lazy
@@ -30,7 +29,7 @@ class MutexInfo(NamedTuple):
     """`None` also if the caller lacks `READ_CONTROL`."""
 
 
-def list_mutexes(location: str | os.PathLike[str] | None = None) -> list[MutexInfo]:
+def list_mutexes(location: _backends.Location = None) -> list[MutexInfo]:
     """The live named mutexes that the caller may see, sorted by name.
 
     Looking never takes a mutex or uses up an abandonment. The answer is a snapshot, and may be
@@ -51,7 +50,7 @@ def _describe(seen: Sighting) -> MutexInfo:
     return MutexInfo(seen.name, seen.state, seen.owner, seen.waiters, descriptor)
 
 
-def sightings(location: str | os.PathLike[str] | None) -> list[Sighting]:
+def sightings(location: _backends.Location) -> list[Sighting]:
     """The same with plain descriptors, which need no pydantic."""
     where = _backends.parse_location(location)
     found = _backends.choose(where).survey(where)

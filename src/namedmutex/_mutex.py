@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Coroutine, Generator, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
@@ -22,6 +21,7 @@ from . import (
 )
 from ._access import Access, CreateFlags, to_mask
 from ._awaitable import PendingAcquire
+from ._backends import Location as Location
 from ._backends.seam import RemoteLock, Request
 from ._errors import AccessDeniedError
 from ._handle import Handle, Options, OwnedBy, connect
@@ -32,7 +32,6 @@ from ._waiting import check_timeout
 if TYPE_CHECKING:
     from ._security.models import SecurityDescriptor
 
-Location = str | os.PathLike[str] | None
 Repair = Callable[["NamedMutex"], object] | None
 
 
