@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from .._backends.seam import Attempt, RemoteLock
 from .._callers import PROCESS, Caller
-from .._errors import MutexLostError
+from .._errors import MutexError, MutexLostError
 from .._ownership import Claim
 from .._results import Owner
 from .._waiting import Wait, WaitForAll
@@ -39,6 +39,7 @@ class RemoteWait(Wait):
         self._in_line: list[Claim] = []
         self._owners: dict[Claim, Future[Owner | None]] = {}
         self._owners_due: float | None = None
+        self._is_under_way = False
 
     def poll(self) -> float | None:
         try:
@@ -93,9 +94,19 @@ class RemoteWait(Wait):
                 self._in_line.append(claim)
                 record.join_line(claim, sleeper)
             self._attempts[claim] = lock.attempt(claim, sleeper.wake, barge, self._is_try)
-        if (taken := self._attempts[claim].outcome()) is None:
+        try:
+            taken = self._attempts[claim].outcome()
+        except MutexError:
+            if not self._is_under_way:
+                raise
+            return False  # the queue rides out an outage, and raises any other error again
+        if taken is None:
             raise _Unanswered
         return taken
+
+    def _queue(self) -> None:
+        self._is_under_way = True
+        super()._queue()
 
     def leave(self) -> None:
         super().leave()
