@@ -25,11 +25,27 @@ def role(cluster):
 
 
 @pytest.fixture
+def start_cluster(cluster):
+    """Starts servers for this test alone. It takes the arguments of `Cluster`."""
+    started = []
+
+    def start(**options):
+        started.append(postgres.Cluster(**options))
+        started[-1].start()
+        return started[-1]
+
+    yield start
+    for each in started:
+        each.remove()
+
+
+@pytest.fixture
 def only_wake_ups(monkeypatch):
     """No waiter of this process looks up by itself, so one that is not woken hangs."""
-    from namedmutex._backends.postgres import bids, lock
+    from namedmutex._backends.postgres import queues, waiter
 
-    monkeypatch.setattr(bids, "_RECHECK", 1000)
-    monkeypatch.setattr(lock, "POLL", 1000)
+    monkeypatch.setattr(waiter, "_RECHECK", 1000)
+    monkeypatch.setattr(queues, "POLL_SECONDS", 1000)
+    monkeypatch.setattr(queues, "FIRST_POLL_SECONDS", 1000)
     monkeypatch.setattr("namedmutex._remote.waiting._RECHECK", 1000)
     monkeypatch.setattr("namedmutex._waiting._IN_LINE", 1000)

@@ -12,19 +12,14 @@ from namedmutex import (
     NamedMutex,
     WaitResult,
     hold_all,
-    hold_any,
+    list_mutexes,
 )
 
-from ..support import Background, async_until, probe, until, waiting
-from ..support.backends.postgres import serving_threads
-from .helpers import queued, session_of, stopped
+from ..support import Background, probe, until, waiting
+from ..support.backends.postgres import queued, serving_threads
+from .helpers import grant_use, session_of, stopped
 
 pytestmark = pytest.mark.backends("postgres")
-MANY = "ms = [NamedMutex(f'{name}.{i}', location=location) for i in range(20)]"
-NEVER_PASSED_OVER = """
-from namedmutex._backends.postgres import bids, standins
-bids.OFFER_SECONDS = standins.TURN_SECONDS = 30
-"""
 
 
 def sessions(cluster):
@@ -36,121 +31,27 @@ def test_handles_and_ownerships_share_one_connection(make, name, cluster):
         until(lambda: sessions(cluster) == 1)
 
 
-def test_all_the_waiters_for_one_mutex_share_one_more(
-    make, owner, cluster, only_wake_ups, monkeypatch
-):
-    # Or a stall at its turn would make the server drop the second connection.
-    monkeypatch.setattr("namedmutex._backends.postgres.standins.TURN_SECONDS", 30)
-    handles = [make() for _ in range(20)]
+def test_one_connection_serves_any_number_of_waits(make, name, peer, cluster, role):
+    holder = peer("ms = [NamedMutex(f'{name}.{i}', location=location) for i in range(40)]")
+    holder("[m.sync.acquire() for m in ms]")
+    grant_use(cluster, role)
+    cluster.sql(f"ALTER ROLE {role} CONNECTION LIMIT 1")
+    url = cluster.url_of(user=role)
+    handles = [make(f"{name}.{i}", location=url) for i in range(40)]
 
     async def visit(m):
-        async with m:
-            return sessions(cluster) if m is handles[0] else 0
+        async with m as got:
+            return got
 
     async def main():
-        return max(await asyncio.gather(*map(visit, handles * 5)))
+        return await asyncio.gather(*map(visit, handles * 3))
 
-    threads = [Background(asyncio.run, main()), *(Background(m.hold()(int)) for m in handles[:3])]
-    until(lambda: sum(map(waiting, handles)) == 103 and queued(cluster))
-    until(lambda: sessions(cluster) == 2)
-    owner("m.release()")
-    assert max(thread.result() for thread in threads) == 2
-
-
-def test_beyond_the_limit_a_wait_still_ends(make, name, peer, cluster, caplog):
-    ms, holder = [make(f"{name}.{i}") for i in range(20)], peer(MANY)
-    holder("[m.sync.acquire() for m in ms]")
-
-    def visit():
-        with hold_any(ms) as held:
-            return held.index
-
-    blocked = Background(visit)
-    until(lambda: len(queued(cluster)) == 16 and "all 16 connections" in caplog.text)
-    assert sessions(cluster) == 17
-    holder("ms[19].release()")
-    assert blocked.result() == 19
-    until(lambda: not queued(cluster))
-
-
-def test_a_wait_ends_though_the_server_refuses_another_connection(
-    make, owner, cluster, role, caplog
-):
-    cluster.sql(f"""
-        ALTER ROLE {role} CONNECTION LIMIT 1; GRANT USAGE ON SCHEMA namedmutex TO {role};
-        GRANT SELECT, INSERT, UPDATE, DELETE ON namedmutex.mutexes TO {role}
-    """)
-    m = make(location=cluster.url_of(user=role))
-    blocked = Background(m.hold()(m.owned))
-    until(lambda: "too many connections" in caplog.text)
-    owner("m.release()")
-    assert blocked.result()
-
-
-def test_a_waiter_sends_nothing_and_is_woken_by_the_server(m, owner, cluster, run, only_wake_ups):
-    activity = "SELECT pid, query_start FROM pg_stat_activity WHERE pid = ANY(%s) ORDER BY pid"
-
-    async def watch():
-        await async_until(lambda: queued(cluster))
-        ours = cluster.sessions(os.getpid())
-        before = cluster.sql(activity, (ours,))
-        await anyio.sleep(0.3)  # an absence can only be watched for some time
-        assert cluster.sql(activity, (ours,)) == before
-        owner("m.release()")
-
-    async def main():
-        async with anyio.create_task_group() as group:
-            group.start_soon(watch)
-            with anyio.fail_after(30):
-                async with m as got:
-                    assert got is WaitResult.ACQUIRED
-
-    run(main)
-
-
-def test_processes_are_served_in_the_order_in_which_they_came(m, peer, cluster):
-    waiters = [
-        peer(NEVER_PASSED_OVER + "m = NamedMutex(name, location=location)") for _ in range(3)
-    ]
-    with m:
-        for count, waiter in enumerate(waiters, 1):
-            waiter.begin("with m: fence = m.fence\nfence")
-            until(lambda: len(queued(cluster)) == count)  # noqa: B023
-    fences = [waiter.result() for waiter in waiters]
-    assert fences == sorted(fences)
-
-
-def test_a_wait_that_gives_up_leaves_the_servers_queue(m, owner, cluster):
-    for _ in range(10):
-        assert not m.sync.acquire(timeout=0.01)
-        until(lambda: not queued(cluster))
-    owner("m.release()")
-    assert owner("probe(m)") is WaitResult.ACQUIRED
-
-
-@pytest.mark.parametrize("timeout", [0, 0.01, 30])
-def test_a_stopped_waiter_holds_nobody_up(m, peer, cluster, timeout):
-    waiter = peer()
-    m.sync.acquire()
-    waiter.begin("with m as got: pass\ngot")
-    until(lambda: queued(cluster))
-    with stopped(waiter.pid):
-        m.release()
-        with m.hold(timeout) as got:
-            assert got is WaitResult.ACQUIRED
-    assert waiter.result() is WaitResult.ACQUIRED
-
-
-def test_hold_any_passes_a_mutex_that_is_kept_for_a_stopped_waiter(m, make, name, peer, cluster):
-    waiter = peer(NEVER_PASSED_OVER + "m = NamedMutex(name, location=location)")
-    m.sync.acquire()
-    waiter.begin("with m: pass")
-    until(lambda: queued(cluster))
-    with stopped(waiter.pid):
-        m.release()
-        with hold_any([m, make(name + ".free")], 0.05) as held:
-            assert held.index == 1
-    waiter.result()
+    tasks, thread = Background(asyncio.run, main()), Background(handles[0].hold()(handles[0].owned))
+    until(lambda: sum(map(waiting, handles)) == 121 and len(queued(cluster)) == 40)
+    assert len(set(queued(cluster))) == 1
+    assert [info.waiters for info in list_mutexes(url) if name in info.name] == [1] * 40
+    holder("[m.release() for m in ms]")
+    assert set(tasks.result()) == {WaitResult.ACQUIRED} and thread.result()
 
 
 def test_a_silent_server_stalls_no_event_loop(m, make, name, run):
@@ -198,13 +99,14 @@ def test_a_roles_time_limits_end_neither_a_wait_nor_a_hold(make, name, cluster, 
     cluster.sql(f"ALTER ROLE {role} SET default_transaction_isolation = serializable")
     for limit in limits:
         cluster.sql(f"ALTER ROLE {role} SET {limit} = 2000")
-    url = cluster.url_of(user=role)
+    url = cluster.url_of(user=role) + "?tcp_user_timeout=600000"  # no heartbeat comes between
     m, waiter = make(location=url), peer(f"m = NamedMutex(name, location={url!r})")
     with m:
         waiter.begin("m.sync.acquire()")
-        (stand_in,) = until(lambda: queued(cluster))
-        age = "SELECT now() - query_start > '2.3 s' FROM pg_stat_activity WHERE pid = %s"
-        until(lambda: cluster.sql(age, (stand_in,)) == [(True,)])
+        until(lambda: queued(cluster))
+        age = "SELECT now() - state_change > '2.3 s' FROM pg_stat_activity WHERE pid = %s"
+        session = session_of(m)
+        until(lambda: cluster.sql(age, (session,)) == [(True,)])
     assert waiter.result() is WaitResult.ACQUIRED
 
 
@@ -311,13 +213,12 @@ def test_hold_all_keeps_nothing_while_the_server_is_silent(m, monkeypatch):
 def test_a_thread_still_gets_the_mutex_after_its_workers_target_has_returned(m, peer, cluster):
     parent = peer("""
         import multiprocessing, threading
-        from tests.support import waiting
 
         def target():
             with NamedMutex(name + ".other", location=location):
                 m = NamedMutex(name, location=location)
             threading.Thread(target=lambda: m.sync.acquire() and os._exit(7)).start()
-            until(lambda: m._handle.record.lock._errand)
+            until(lambda: m._handle.record.lock.place.number is not None)
             threading.Thread(target=announce).start()
 
         def announce():
@@ -329,11 +230,3 @@ def test_a_thread_still_gets_the_mutex_after_its_workers_target_has_returned(m, 
     with m:
         assert parent("child.start(); child.join(20); child.kill(); child.exitcode") == "returned"
     assert parent.result() == 7
-
-
-def test_a_wait_that_polls_is_not_shut_out_by_the_queue(m, cluster, name, monkeypatch):
-    monkeypatch.setattr("namedmutex._backends.postgres.standins.LIMIT", 0)
-    with cluster.connect() as rival:
-        rival.execute("SELECT pg_advisory_lock(1852667907, %s::int)", (m._handle.record.lock.id,))
-        with m.hold(30) as got:
-            assert got is WaitResult.ACQUIRED

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import threading
 
 import anyio
 import pytest
@@ -16,8 +17,8 @@ from namedmutex import (
     hold_any,
 )
 
-from ..support import PATIENCE, Background, async_until, in_thread, probe, raises, until, waiting
-from .helpers import ACCOUNT, FENCED_WRITE, queued, session_of, stopped, terminate
+from ..support import PATIENCE, async_until, in_thread, probe, raises, until
+from .helpers import ACCOUNT, FENCED_WRITE, session_of, terminate
 
 pytestmark = pytest.mark.backends("postgres")
 
@@ -216,29 +217,6 @@ def test_an_abandonment_survives_a_restart_that_no_handle_survives(make, owner, 
     assert probe(make()) is WaitResult.ABANDONED
 
 
-def test_a_wait_fails_when_the_server_is_gone(m, owner, cluster):
-    blocked = Background(m.sync.acquire)
-    until(lambda: queued(cluster))
-    with stopped(owner.pid):
-        cluster.stop(crash=True)
-        try:
-            with raises(MutexError, 1225):
-                blocked.result()
-        finally:
-            cluster.start()
-
-
-@pytest.mark.parametrize("which", ["owning", "waiting"])
-def test_a_wait_outlasts_either_of_its_connections(m, owner, cluster, which):
-    session = session_of(m)
-    blocked = Background(m.hold()(m.owned))
-    (stand_in,) = until(lambda: queued(cluster))
-    terminate(cluster, session if which == "owning" else stand_in)
-    until(lambda: queued(cluster) and waiting(m))
-    owner("m.release()")
-    assert blocked.result()
-
-
 def test_an_idle_handle_comes_back_by_itself_and_keeps_the_mutex_alive(m, cluster, peer):
     terminate(cluster, session_of(m))
     handles = "SELECT FROM pg_locks WHERE locktype = 'advisory' AND mode = 'ShareLock'"
@@ -264,3 +242,14 @@ async def test_a_log_handler_that_takes_a_mutex_does_not_delay_the_news(m, make,
         until(lambda: any("was lost" in line for line in logged))
     finally:
         logger.removeHandler(handler)
+
+
+def test_a_lost_owner_is_told_of_its_abandonment_though_the_row_was_swept(m, cluster):
+    worker, resume = m._handle.record.lock.session.worker, threading.Event()
+    with pytest.raises(MutexLostError), m:
+        session = session_of(m)
+        worker.submit(resume.wait)  # so that it does not reconnect at once
+        terminate(cluster, session)
+        cluster.sql("DELETE FROM namedmutex.mutexes WHERE backend = %s", (session,))
+        resume.set()
+    assert probe(m) is WaitResult.ABANDONED

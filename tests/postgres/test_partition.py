@@ -116,7 +116,7 @@ def test_by_default_the_client_waits_10_seconds_and_the_server_30(m):
 
     def setting(name):
         return m._handle.record.lock.session.worker.ask(
-            lambda: int(connection.row("SELECT current_setting(%s)", (name,))[0])
+            lambda: int(connection.row(f"SELECT current_setting('{name}')")[0])
         ).result()
 
     idle, interval, count = (setting(f"tcp_keepalives_{x}") for x in ("idle", "interval", "count"))

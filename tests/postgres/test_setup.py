@@ -2,27 +2,23 @@
 
 import logging
 import pickle
-import shutil
+import re
 import socket
-import subprocess
-import traceback
 
 import pytest
 
 from namedmutex import (
     AccessDeniedError,
     MutexError,
-    NamedMutex,
     SecurityAttributes,
     WaitResult,
     list_mutexes,
 )
 from namedmutex._backends import choose
 
-from ..support import PATIENCE, Background, in_thread, probe, raises, until
-from ..support.backends.postgres import free_port, scratch_directory, unprivileged
-from ..support.tools import missing
-from .helpers import queued
+from ..support import ROOT, Background, in_thread, probe, raises, until
+from ..support.backends.postgres import free_port, queued
+from .helpers import everything_about, grant_use
 
 pytestmark = pytest.mark.backends("postgres")
 
@@ -35,6 +31,11 @@ FORMAT_1 = """
         process_name text, user_name text
     );
     COMMENT ON TABLE namedmutex.mutexes IS 'namedmutex format 1'
+"""
+COLUMNS = """
+    SELECT column_name, data_type, is_nullable, column_default, is_identity, identity_cycle,
+        obj_description('namedmutex.mutexes'::regclass)
+    FROM information_schema.columns WHERE table_schema = 'namedmutex' ORDER BY ordinal_position
 """
 
 
@@ -60,13 +61,8 @@ def test_format_1_is_shared_with_a_client_that_speaks_it(make, cluster, database
 
 
 def test_a_new_table_has_format_1(m, cluster, database):
-    columns = """
-        SELECT column_name, data_type, is_nullable, column_default, is_identity, identity_cycle,
-            obj_description('namedmutex.mutexes'::regclass)
-        FROM information_schema.columns WHERE table_schema = 'namedmutex' ORDER BY ordinal_position
-    """
     cluster.sql(FORMAT_1, database=database)
-    assert cluster.sql(columns) == cluster.sql(columns, database=database)
+    assert cluster.sql(COLUMNS) == cluster.sql(COLUMNS, database=database)
 
 
 def test_another_format_is_refused_and_left_alone(make, cluster, database):
@@ -107,11 +103,7 @@ def test_a_refused_update_leaves_nothing_locked(make, cluster, database, role):
     admin = make(location=cluster.url_of(database))
     with raises(AccessDeniedError, 5, "USAGE on the schema"):
         make(location=cluster.url_of(database, role))
-    cluster.sql(
-        f"""GRANT USAGE ON SCHEMA namedmutex TO {role};
-        GRANT SELECT, INSERT, UPDATE, DELETE ON namedmutex.mutexes TO {role}""",
-        database=database,
-    )
+    grant_use(cluster, role, database)
     m = make(location=cluster.url_of(database, role))
     with m:
         assert not probe(admin), "a name is the same mutex for every role"
@@ -164,13 +156,6 @@ def test_what_has_no_meaning_here_is_a_clear_error(make, use, what):
         use(make)
 
 
-def everything_about(error):
-    told = traceback.format_exception_only(error)
-    while error := error.__cause__ or error.__context__:
-        told += traceback.format_exception_only(error)
-    return "".join(told)
-
-
 @pytest.mark.parametrize(
     "url",
     [
@@ -205,7 +190,7 @@ def test_a_password_works_and_is_never_shown(make, cluster, caplog):
     in_thread(m.sync.acquire)
     with pickle.loads(pickle.dumps(m)), raises(MutexError, 258) as timeout:
         in_thread(m.hold(0).__enter__)
-    with raises(AccessDeniedError, 5, "password authentication failed") as refusal:
+    with raises(AccessDeniedError, 5, "user name or password.*authentication failed") as refusal:
         make(location=cluster.url_of(user="guarded:hunted"))
     with raises(MutexError, 1225, "127.0.0.1.*refused") as unreachable:
         make(location=f"postgresql://u:hunter@127.0.0.1:{free_port()}/db")
@@ -238,56 +223,111 @@ def test_a_standby_is_refused(make, cluster):
         cluster.start()
 
 
-@pytest.fixture
-def pgbouncer(cluster):
-    """Starts a pooler with the given settings, and returns its URL."""
-    program = shutil.which("pgbouncer") or shutil.which("/usr/sbin/pgbouncer")
-    if program is None:
-        missing("pgbouncer")
-    directory, port, started = scratch_directory(), free_port(), []
-
-    def start(settings):
-        (directory / "ini").write_text(
-            f"[databases]\npostgres = host=127.0.0.1 port={cluster.port} user=admin\n"
-            f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nauth_type = any\n"
-            f"unix_socket_dir =\n{settings}\n"
-        )
-        started.append(subprocess.Popen([program, "-q", directory / "ini"], **unprivileged()))
-
-        def listens():
-            with socket.socket() as client:
-                return client.connect_ex(("127.0.0.1", port)) == 0
-
-        until(listens)
-        return f"postgresql://admin@127.0.0.1:{port}/postgres"
-
-    yield start
-    for process in started:
-        process.kill()
-        process.wait(PATIENCE)
-    shutil.rmtree(directory)
+def cure_in(refusal):
+    return str(refusal.value).partition("Have an administrator run: ")[2]
 
 
 @pytest.mark.parametrize(
-    "settings",
+    "damage",
     [
-        "pool_mode = transaction",
-        "pool_mode = transaction\nserver_round_robin = 1",
-        "pool_mode = transaction\ndefault_pool_size = 1",
-        "pool_mode = statement",
+        "SELECT",
+        "CREATE SCHEMA namedmutex",
+        FORMAT_1,
+        FORMAT_1 + "; GRANT USAGE ON SCHEMA namedmutex TO PUBLIC",
+        "GRANT CREATE ON DATABASE {0} TO PUBLIC; REVOKE CONNECT ON DATABASE {0} FROM PUBLIC",
+        "GRANT CREATE ON DATABASE {0} TO PUBLIC;"
+        "REVOKE EXECUTE ON FUNCTION pg_try_advisory_lock(int, int) FROM PUBLIC",
     ],
+    ids=["no schema", "no table", "schema", "table", "database", "function"],
 )
-def test_a_pooler_that_shares_sessions_is_refused(pgbouncer, make, settings):
-    with raises(MutexError, 50, "pooler.*session mode"):
-        make(location=pgbouncer(settings))
+def test_the_statement_in_a_refusal_cures_it(make, name, cluster, database, damage):
+    role = f"Odd-{name}"
+    cluster.sql(f'CREATE ROLE "{role}" LOGIN; {damage.format(database)}', database=database)
+    url = cluster.url_of(database, role)
+    with raises(AccessDeniedError, 5) as refusal:
+        probe(make(location=url))
+    cluster.sql(cure_in(refusal), database=database)
+    assert probe(make(location=url)) is WaitResult.ACQUIRED
 
 
-def test_a_pooler_in_session_mode_works(pgbouncer, m, name, owner, cluster):
-    pooled = NamedMutex(name, location=pgbouncer("pool_mode = session"))
-    assert not pooled.sync.acquire(timeout=0.05)
-    until(lambda: not queued(cluster))
-    blocked = Background(pooled.hold()(lambda: probe(m)))
-    until(lambda: queued(cluster))
-    owner("m.release()")
-    assert blocked.result() is WaitResult.TIMEOUT
-    pooled.close()
+def test_a_missing_database_is_told_apart(make, cluster):
+    with raises(MutexError, 3, 'no such database.*"absent"'):
+        make(location=cluster.url_of("absent"))
+
+
+def test_a_full_server_is_told_apart(make, cluster, role):
+    cluster.sql(f"ALTER ROLE {role} CONNECTION LIMIT 0")
+    with raises(MutexError, 71, "no free connection.*max_connections"):
+        make(location=cluster.url_of(user=role))
+
+
+def test_the_manuals_ddl_is_all_that_a_role_needs(m, make, cluster, database, role):
+    with m:
+        earlier = m.fence
+    manual = (ROOT / "docs/postgres.md").read_text()
+    for statements in re.findall("```sql\n(.*?)```", manual, re.DOTALL):
+        cluster.sql(statements.replace("TO app", f"TO {role}"), database=database)
+    assert cluster.sql(COLUMNS) == cluster.sql(COLUMNS, database=database)
+    with (there := make(location=cluster.url_of(database, role))):
+        assert there.fence > earlier
+
+
+@pytest.mark.parametrize(
+    "options", [[], ["--no-comments"], ["--schema-only"], ["-N", "namedmutex"]]
+)
+def test_the_fence_rises_after_a_dump_and_restore(m, make, cluster, database, options):
+    with m:
+        earlier = m.fence
+    url = cluster.url_of(database)
+    cluster.run("pg_dump", *options, "-f", "dump.sql", cluster.url)
+    cluster.run("psql", "-q", "-f", "dump.sql", url)
+    with (restored := make(location=url)):
+        assert restored.fence > earlier
+
+
+def fence_after_going_back_to(last, make, cluster, database):
+    cluster.sql(
+        f"{FORMAT_1}; SELECT setval('namedmutex.mutexes_fence_seq', {last})", database=database
+    )
+    with (m := make(location=cluster.url_of(database))):
+        return m.fence
+
+
+def test_an_old_backup_does_not_repeat_fences(m, make, cluster, database):
+    with m:
+        assert fence_after_going_back_to(m.fence - 10**9, make, cluster, database) > m.fence
+
+
+def test_a_table_that_counts_from_1_goes_on_counting(make, cluster, database):
+    assert 41 < fence_after_going_back_to(41, make, cluster, database) < 50
+
+
+@pytest.mark.parametrize("comment", ["NULL", "'Owned by the platform team'"])
+def test_without_our_comment_the_columns_decide(make, cluster, database, comment):
+    url = cluster.url_of(database)
+    cluster.sql(FORMAT_1.replace("'namedmutex format 1'", comment), database=database)
+    assert probe(make(location=url)) is WaitResult.ACQUIRED
+    cluster.sql("ALTER TABLE namedmutex.mutexes DROP backend", database=database)
+    with raises(MutexError, 1306, "columns"):
+        make(location=url + "?application_name=another")
+
+
+def test_a_new_process_removes_the_rows_of_killed_ones(make, cluster, database, peer):
+    url = cluster.url_of(database)
+    living = peer(f"m = NamedMutex('kept', location={url!r})")
+    dead = peer(f"ms = [NamedMutex(str(n), location={url!r}) for n in ['kept', *range(150)]]")
+    dead("[m.sync.acquire() for m in ms[:5]]")
+    dead.kill()
+    make("new", location=url)
+    names = "SELECT name FROM namedmutex.mutexes ORDER BY name"
+    until(lambda: cluster.sql(names, database=database) == [(rb"Local\kept",), (rb"Local\new",)])
+    assert living("probe(m)") is WaitResult.ABANDONED
+
+
+def test_a_running_process_removes_them_too(make, cluster, database, peer, monkeypatch):
+    monkeypatch.setattr("namedmutex._backends.postgres.database.SWEEP_SECONDS", 0.05)
+    url = cluster.url_of(database)
+    make("kept", location=url)
+    peer(f"m = NamedMutex('gone', location={url!r}, initial_owner=True)").kill()
+    names = "SELECT name FROM namedmutex.mutexes"
+    until(lambda: cluster.sql(names, database=database) == [(rb"Local\kept",)])

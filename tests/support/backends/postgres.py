@@ -66,25 +66,27 @@ def scratch_directory():
 class Cluster:
     """The role `guarded` needs a password. Every other one is trusted."""
 
-    def __init__(self, fsync=False):
+    def __init__(self, fsync=False, standby_of=None, **settings):
         self.programs = find_programs()
         self.directory = scratch_directory()
         self.data = self.directory / "data"
         self.port = free_port()
         self.url = self.url_of()
         self.fsync = fsync
+        self.settings = settings
         self.process = None
-        initdb = [self.programs / "initdb", "-N", "-U", "admin", "-E", "UTF8", "--locale=C"]
-        subprocess.run(
-            [*initdb, "-A", "trust", self.data],
-            check=True,
-            stdout=subprocess.DEVNULL,
-            cwd=self.directory,
-            **unprivileged(),
-        )
+        if standby_of is None:
+            self.run("initdb", "-N", "-Uadmin", "-EUTF8", "--locale=C", "-Atrust", self.data)
+        else:
+            self.run("pg_basebackup", "-RN", "-cfast", "-d", standby_of.url, "-D", self.data)
         (self.data / "pg_hba.conf").write_text(
-            "host all guarded all scram-sha-256\nhost all all all trust\n"
+            "host all guarded all scram-sha-256\nhost all,replication all all trust\n"
         )
+
+    def run(self, program, *arguments):
+        """Run one of PostgreSQL's programs, and return its output."""
+        command = [self.programs / program, *arguments]
+        return subprocess.check_output(command, text=True, cwd=self.directory, **unprivileged())
 
     def url_of(self, database="postgres", user="admin"):
         return f"postgresql://{user}@127.0.0.1:{self.port}/{database}"
@@ -97,6 +99,7 @@ class Cluster:
             "unix_socket_directories": "",
             "fsync": self.fsync,
             "shared_buffers": "16MB",
+            **self.settings,
         }
         options = [f"--{name}={value}" for name, value in settings.items()]
         with open(self.directory / "log", "a") as log:
@@ -142,6 +145,16 @@ class Cluster:
             "SELECT pid FROM pg_stat_activity WHERE application_name = %s ORDER BY backend_start"
         )
         return [row[0] for row in self.sql(query, (f"namedmutex {pid}",))]
+
+
+def queued(cluster):
+    """The server's processes that stand in the queue of a mutex, once for each queue."""
+    places = """
+        SELECT pid FROM pg_locks
+        WHERE locktype = 'advisory' AND classid >= 1852667907 AND mode = 'ExclusiveLock'
+        GROUP BY pid, objid
+    """
+    return [pid for (pid,) in cluster.sql(places)]
 
 
 def hang_up():

@@ -1,4 +1,13 @@
-"""Mutexes across machines, on PostgreSQL's session-level advisory locks."""
+"""Mutexes across machines, on PostgreSQL's session-level advisory locks.
+
+A process has one connection to each database, and sends only short statements. From the top:
+
+- `handles` and `survey` are the backend's entry points.
+- `database` has the open mutexes, `lock` is one of them, and `waiter` is one request to acquire.
+- `queues` does the waiting, and `quota` spares the server's lock table.
+- `session` keeps the connection, in the thread of `worker`. `login` and `connection` make it.
+- `table` has the statements, and `schema` and `keys` the stored format.
+"""
 
 from contextlib import suppress
 

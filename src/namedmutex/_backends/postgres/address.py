@@ -26,8 +26,16 @@ class Address:
         if not re.fullmatch("[0-9]{1,7}", silence) or not 2000 <= int(silence) <= 3_600_000:
             raise ValueError("tcp_user_timeout in location must be 2000 to 3600000 milliseconds.")
         self._silence_ms = int(silence)
+        # An owner's heartbeat and the wait for its answer add up to the limit on silence. Before
+        # that wait ends, the server and then the client try to end just the statement.
+        seconds = self._silence_ms / 1000
+        self.heartbeat_seconds = 0.2 * seconds
+        self.statement_seconds = 0.4 * seconds
+        self.cancel_seconds = 0.5 * seconds
+        self.answer_seconds = 0.8 * seconds
 
     def client_options(self) -> dict[str, str]:
+        """libpq's parameters."""
         step = max(1, self._silence_ms // 5000)
         options = {"fallback_application_name": f"namedmutex {os.getpid()}"}
         if "PGCONNECT_TIMEOUT" not in os.environ:
@@ -44,6 +52,7 @@ class Address:
         }
 
     def server_keepalives(self) -> dict[str, str]:
+        """The settings by which the server notices a client that is cut off."""
         step = self._silence_ms // 2000
         return {
             "tcp_keepalives_idle": str(step),

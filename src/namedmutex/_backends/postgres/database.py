@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import time
 import weakref
 from contextlib import suppress
 from functools import partial
@@ -10,15 +11,17 @@ from functools import partial
 from ... import _process
 from ..._errors import MutexError, MutexNotFoundError
 from ..._names import Name, label
-from ..seam import Claim
-from . import exiting, table
+from ..seam import Claim, Tenure
+from . import exiting, quota, table
 from .address import Address
-from .bids import Bid
-from .connections import Connection
+from .connection import Connection
 from .lock import ServerLock
+from .queues import Queues
 from .session import Session
+from .waiter import Waiter
 
 LINGER = 1.0  # seconds that the connection stays after the last close
+SWEEP_SECONDS = 60.0  # between two sweeps for the rows of killed processes
 _LONGEST_RETRY = 5.0
 _AT_EXIT = 2.0  # seconds that an exit waits for the server
 
@@ -26,10 +29,23 @@ _databases: weakref.WeakValueDictionary[object, Database] = weakref.WeakValueDic
 
 
 class Database:
+    """Knows which locks the session should have, and runs the timers that look after them."""
+
     def __init__(self, address: Address) -> None:
         self.address = address
         self.locks: dict[bytes, ServerLock] = {}
+        self.reset()
+
+    def reset(self) -> None:
+        """Have no session, as at first and in a forked child."""
         self._session: Session | None = None
+        # The rest is the worker's.
+        self.owned: dict[ServerLock, Tenure] = {}  # from before the offer until after the release
+        self.queues = Queues(self)
+        self._quota = quota.Quota()
+        self._next_sweep: float | None = 0.0  # `None` until lost handles are back
+        for lock in self.locks.values():
+            lock.reset()
 
     @staticmethod
     def at(url: str) -> Database:
@@ -40,7 +56,7 @@ class Database:
     def session(self) -> Session:
         _process.notice_fork()
         if self._session is None:
-            session = Session(self.address, self._on_loss)
+            session = Session(self.address, self)
             if self._session is None:  # unless another thread was faster
                 self._session = session
         return self._session
@@ -50,43 +66,40 @@ class Database:
     ) -> tuple[ServerLock, bool]:
         """Add `token` to the handles of a mutex. Also return whether that made the mutex."""
         session, key = self.session, table.encode(name.canonical)
-        bids: list[Bid] = []
+        waiters: list[Waiter] = []
 
         def work(connection: Connection) -> tuple[ServerLock, bool]:
             lock, created = self._open(connection, name, create, initial is not None)
             if created and initial is not None:
-                bid = Bid(lock, initial, lambda: None)
-                bid.patience = 0
-                bids.append(bid)
-                reserved = lock.attach(connection)
-                try:
-                    lock.take(connection, bid, barge=True)
-                finally:
-                    if not connection.closed:
-                        table.unlock_owner(connection, reserved)
+                waiter = Waiter(lock, initial, lambda: None)
+                waiter.patience = 0  # the offer does not lapse
+                waiters.append(waiter)
+                lock.acquire(connection, waiter, overtake=True, reserved=True)
             lock.handles.add(token)
+            self._schedule_sweep()
             return lock, created
 
         def undo() -> None:
             if (lock := self.locks.get(key)) is not None:
                 lock.handles.discard(token)
-                for bid in bids:
-                    lock.withdraw(bid)
+                for waiter in waiters:
+                    lock.withdraw(waiter)
                 self.tidy(lock)
             self._linger()
 
         try:
             lock, created = session.worker.ask(partial(session.run, work)).result()
-            if created and bids and not bids[-1].outcome():
+            if created and waiters and not waiters[-1].outcome():
                 raise MutexError(f"The connection to {self.address} ended at once.", 1236)
         except BaseException:
             if initial is not None and initial.result is not None:
-                bids[-1].lock.give(initial.holder, False)
+                waiters[-1].lock.give(initial.holder, False)
             session.worker.submit(undo)
             raise
         return lock, created
 
     def flush(self, seconds: float | None = None) -> None:
+        """Wait for the jobs so far."""
         worker = self.session.worker
         if not worker.is_current() and self.session.connection is not None:
             with suppress(TimeoutError):
@@ -104,11 +117,6 @@ class Database:
             else:  # multiprocessing joins them later, and their handles are still in use
                 self.flush(_AT_EXIT)
 
-    def forget_parent(self) -> None:
-        self._session = None
-        for lock in self.locks.values():
-            lock.reset()
-
     # --- In the worker
 
     def _open(
@@ -119,8 +127,9 @@ class Database:
         if lock is not None and (lock.handles or lock.is_attached):
             lock.attach(connection)
             return lock, False
+        self.check_quota(connection, 1, quota.FOR_HANDLES)
         created = False
-        while (id := table.join(connection, key, reap=True)) is None:
+        while (id := table.open(connection, key, unless_stale=True)) is None:
             if not create:
                 raise MutexNotFoundError(f"No mutex is named {label(name)} in {self.address}.")
             if (id := table.create(connection, key, reserve)) is not None:
@@ -136,7 +145,7 @@ class Database:
         return lock, created
 
     def tidy(self, lock: ServerLock) -> None:
-        """After a close or a release."""
+        """Let go of a mutex that has no handles, and forget it once it is not owned either."""
         if not lock.handles:
             lock.detach()
             if lock.is_unused() and self.locks.get(lock.name) is lock:
@@ -148,8 +157,10 @@ class Database:
             self.session.worker.later("linger", LINGER, self.hang_up)
 
     def hang_up(self) -> None:
+        """Close the connection if no mutex is open."""
         if not self.locks:
-            self.session.worker.cancel("linger")
+            for timer in ("linger", "heartbeat", "sweep", "unlisten"):
+                self.session.worker.cancel(timer)
             self.session.close()
 
     def _detach_unowned(self) -> None:
@@ -157,9 +168,67 @@ class Database:
             if not lock.is_in_use():
                 lock.detach()
 
-    def _on_loss(self, why: str) -> None:
+    # --- The session's locks
+
+    def open_ids(self) -> list[int]:
+        return [lock.id for lock in self.locks.values() if lock.is_attached and lock.id]
+
+    def check_quota(self, connection: Connection, more: int, share: float) -> None:
+        held = len(self.locks) + len(self.owned) + 2 * len(self.queues)
+        self._quota.check(connection, held, more, share)
+
+    def unlock_strays(self, connection: Connection) -> None:
+        """Unlock all but the known handles and ownerships. Waits join their queues again."""
+        self.queues.forget_places()
+        # Were this cancelled, the session would have to end.
+        was_hurried, connection.is_hurried = connection.is_hurried, False
+        table.unlock_all_but(connection, self.open_ids(), [lock.id or 0 for lock in self.owned])
+        connection.is_hurried = was_hurried
+
+    def add_owned(self, lock: ServerLock, tenure: Tenure) -> None:
+        self.owned[lock] = tenure
+        if not self.session.worker.has_timer("heartbeat"):
+            self.session.worker.later("heartbeat", self.address.heartbeat_seconds, self._heartbeat)
+
+    def _heartbeat(self) -> None:
+        """An owner must hear from the server: the kernel of a hung one still answers keepalives."""
+        session, interval = self.session, self.address.heartbeat_seconds
+        if self.owned and (connection := session.connection) is not None:
+            if time.monotonic() >= connection.answered_at + interval:
+                with suppress(MutexError):  # the session has told the owners
+                    session.run_once(connection, lambda each: each.execute("SELECT"))
+            due = connection.answered_at + interval - time.monotonic()
+            session.worker.later("heartbeat", due, self._heartbeat)
+
+    def _schedule_sweep(self) -> None:
+        if self._next_sweep is not None and self.session.connection is not None:
+            self.session.worker.later("sweep", self._next_sweep - time.monotonic(), self._sweep)
+
+    def _sweep(self) -> None:
+        """Delete the rows that killed processes have left."""
+        if (connection := self.session.connection) is None or self._next_sweep is None:
+            return
+        self._next_sweep = time.monotonic() + SWEEP_SECONDS
+        with suppress(MutexError):
+            sweep = partial(table.sweep, open_here=self.open_ids())
+            if len(self.session.run_once(connection, sweep)) == table.SWEEP_ROWS:
+                self._next_sweep = 0.0
+        self._schedule_sweep()
+
+    # --- As the session's observer
+
+    def on_notification(self, payload: bytes) -> None:
+        self.queues.on_notification(payload)
+
+    def on_failure(self, connection: Connection) -> None:
+        self.unlock_strays(connection)
+
+    def on_loss(self, why: str) -> None:
+        self.queues.forget_places()
         for lock in list(self.locks.values()):
             lock.lose(why)
+        self._next_sweep = None
+        self.session.worker.cancel("sweep")
         self._recover_after(0.05)
 
     def _recover_after(self, seconds: float) -> None:
@@ -173,6 +242,9 @@ class Database:
                     self.session.run(lock.attach)
         except MutexError:
             self._recover_after(min(waited * 2, _LONGEST_RETRY))
+        else:  # others may have been cut off too, and need time to get their handles back
+            self._next_sweep = time.monotonic() + SWEEP_SECONDS
+            self._schedule_sweep()
 
 
 @exiting.at_exit
@@ -185,4 +257,4 @@ def _finish() -> None:
 @_process.in_forked_child
 def _forget_the_parents_sessions() -> None:
     for database in list(_databases.values()):
-        database.forget_parent()
+        database.reset()

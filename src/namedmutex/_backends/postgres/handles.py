@@ -8,8 +8,8 @@ from ... import _process
 from ..._access import ALL, Descriptor, grant
 from ..._errors import MutexError
 from ..seam import Request
-from .connections import UNSUPPORTED
 from .database import Database
+from .errors import UNSUPPORTED
 from .lock import ServerLock
 
 _DESCRIPTORS = "security descriptors: the database's roles decide who may use it"
@@ -21,6 +21,8 @@ def _lacks(what: str) -> MutexError:
 
 
 class ServerHandle:
+    """One handle. Its token is among the lock's `handles` until it is closed."""
+
     def __init__(self, lock: ServerLock, token: object, request: Request, created: bool) -> None:
         self.lock = lock
         self.access = grant(request.access, ALL)

@@ -15,20 +15,23 @@ import psycopg
 from ..._errors import InvalidHandleError, MutexError
 from ..._results import ABANDONED, ACQUIRED, Owner
 from ..seam import Claim, RemoteLock, Tenure
-from . import connections, exiting, owners, table
-from .bids import Bid, Offer
-from .connections import Connection
+from . import errors, exiting, owners, queues, quota, table
+from .connection import Connection
 from .session import Session
-from .standins import TURN_SECONDS, Errand
+from .waiter import Offer, Waiter
 from .worker import log
 
 if TYPE_CHECKING:
     from .database import Database
 
-POLL = 0.1  # seconds between tries, for a wait that has no connection to queue with
-
 
 class ServerLock(RemoteLock):
+    """Any thread makes requests, and the session's worker carries them out in order.
+
+    The worker acquires the mutex on the server, and offers it to a waiter. The waiter's own thread
+    accepts. An offer that is not accepted in time is released again.
+    """
+
     def __init__(self, database: Database, name: bytes, label: str) -> None:
         self.database = database
         self.name = name
@@ -45,11 +48,10 @@ class ServerLock(RemoteLock):
         # The rest is the worker's.
         self.id: int | None = None
         self.is_attached = False  # whether the session has a handle of that row
-        self._held: Tenure | None = None  # from before the offer until after the release
-        self._offered_to: Bid | None = None
-        self._queue: dict[Bid, None] = {}
-        self._errand: Errand | None = None
-        self._leaving: Errand | None = None  # ended, but perhaps still in the server's queue
+        self.place = queues.Place()
+        self._waiters: dict[Waiter, None] = {}
+        self._offered_to: Waiter | None = None
+        self._was_lost = False  # whether an ownership ended with the last session
 
     @property
     def session(self) -> Session:
@@ -57,32 +59,32 @@ class ServerLock(RemoteLock):
 
     # --- For any thread
 
-    def attempt(self, claim: Claim, wake: Callable[[], None], barge: bool, final: bool) -> Bid:
-        bid = Bid(self, claim, wake)
-        bid.ask = partial(self._try, bid, barge, final, None)
-        return bid
+    def attempt(self, claim: Claim, wake: Callable[[], None], barge: bool, final: bool) -> Waiter:
+        waiter = Waiter(self, claim, wake)
+        waiter.ask = partial(self._try, waiter, barge, final, None)
+        return waiter
 
-    def enqueue(self, claim: Claim, wake: Callable[[], None], since: float, parks: bool) -> Bid:
-        bid = Bid(self, claim, wake)
-        bid.ask = partial(self._join, bid)
-        return bid
+    def enqueue(self, claim: Claim, wake: Callable[[], None], since: float, parks: bool) -> Waiter:
+        waiter = Waiter(self, claim, wake)
+        waiter.ask = partial(self._wait, waiter)
+        return waiter
 
     def try_take(self, claim: Claim, barge: bool) -> bool:
         answered = threading.Semaphore(0)
-        bid = self.attempt(claim, answered.release, barge, True)
+        waiter = self.attempt(claim, answered.release, barge, True)
         try:
             while True:
-                if (taken := bid.outcome()) is not None:
-                    return taken
+                if (acquired := waiter.outcome()) is not None:
+                    return acquired
                 answered.acquire()
         finally:
-            bid.leave()
+            waiter.leave()
 
     def give(self, holder: object, abandoned: bool) -> bool:
         worker = self.session.worker
         receipt: Future[None] | None = None if worker.is_current() else Future()
         tenure = self.tenure
-        job = partial(self._release, tenure, abandoned)
+        job = partial(self._finish_release, tenure, abandoned)
         if self.holder is not holder or tenure is None or self.tenure is not tenure:
             return False
         tenure.released = receipt
@@ -95,7 +97,8 @@ class ServerLock(RemoteLock):
         return True
 
     def locked(self) -> bool:
-        return self.session.worker.ask(lambda: self.session.run(self._is_owned)).result()
+        row = self.session.worker.ask(partial(self.session.run, self._look)).result()
+        return row is not None and row.is_owned
 
     def owner(self) -> Owner | None:
         return self.ask_owner().result()
@@ -107,7 +110,7 @@ class ServerLock(RemoteLock):
         if (connection := self.session.connection) is not None:
             with suppress(psycopg.Error):
                 return connection.fileno()
-        raise MutexError(f"{self.label} has no connection.", connections.UNREACHABLE)
+        raise MutexError(f"{self.label} has no connection.", errors.UNREACHABLE)
 
     def closed_error(self) -> InvalidHandleError:
         return InvalidHandleError(f"The handle of {self.label} is closed.")
@@ -123,217 +126,193 @@ class ServerLock(RemoteLock):
         if not (self.is_attached or self.handles) or self.database.locks.get(self.name) is not self:
             raise self.closed_error()
         while not self.is_attached or self.id is None:
-            self.id = table.join(connection, self.name, reap=False)
-            self.id = self.id or table.create(connection, self.name, reserve=False)
+            self.id = table.open(connection, self.name, unless_stale=False)
+            self.id = self.id or table.create(connection, self.name, abandoned=self._was_lost)
             self.is_attached = self.id is not None
+        self._was_lost = False
         return self.id
 
     def detach(self) -> None:
+        """Give up the session's handle, which destroys the mutex if it was the last."""
+        self.database.queues.leave(self)
         connection, id = self.session.connection, self.id
         if self.is_attached and connection is not None and id is not None:
             self.is_attached = False
-            self._end_errand()
-            with suppress(MutexError):  # then the row is stale, and its next user deletes it
+            with suppress(MutexError):  # then the row is stale, and a sweep deletes it
                 if self.session.run_once(connection, partial(table.close, id=id)):
                     self.destroy()
 
     def destroy(self) -> None:
         """The row is gone, and the ownership with it."""
         self.holder = self.tenure = None
-        self._take_back()
-        self._unlock(False)
+        self._retract_offer()
+        self._release(False)
 
     def is_unused(self) -> bool:
-        return not self.handles and self.holder is None and self._held is None
+        return not self.handles and not self._is_owned_here()
 
     def is_in_use(self) -> bool:
-        return self._held is not None or bool(self._queue)
+        return self in self.database.owned or bool(self._waiters)
+
+    def _is_owned_here(self) -> bool:
+        return self in self.database.owned or self.holder is not None
 
     def _look(self, connection: Connection) -> table.Row | None:
         return table.look(connection, self.attach(connection))
 
-    def _is_owned(self, connection: Connection) -> bool:
-        row = self._look(connection)
-        return row is not None and row.is_owned
+    # --- Acquiring
 
-    # --- Taking
-
-    def take(self, connection: Connection, bid: Bid, barge: bool) -> str:
-        """Ask the server once, and make an offer if it agrees. Return its verdict."""
-        id = self.attach(connection)
-        values = {"id": id, "name": self.name, "barge": barge, **self.session.particulars}
-        values["thread_id"] = bid.claim.thread_id or None
-        try:
-            verdict, fence, abandoned = table.take(connection, values)
-        except psycopg.Error:
-            if not connection.closed:  # a rollback does not undo a session's lock
-                table.unlock_owner(connection, id)
-            raise
-        if verdict == "moved":
-            self.session.lose("a pooler moved it to another session")
-            raise connections.pooler_error(self.session.address)
-        if verdict != "taken":
+    def acquire(
+        self, connection: Connection, waiter: Waiter, overtake: bool, reserved: bool = False
+    ) -> table.Verdict:
+        """Ask the server once, and make an offer if it agrees. `reserved` means OWNER is ours."""
+        database, id = self.database, self.attach(connection)
+        if not reserved and self.place.number is None:
+            database.check_quota(connection, 1, quota.FOR_ACQUIRING)
+        verdict, fence, abandoned = table.acquire(
+            connection,
+            id=id,
+            name=self.name,
+            overtake=overtake,
+            reserved=reserved,
+            place=self.place.number,
+            thread_id=waiter.claim.thread_id or None,
+            **self.session.owner_columns,
+        )
+        if verdict != "acquired":
             return verdict
+        database.queues.forget_place(self)
         if fence is None:
             log("error", "The row of %s was deleted while in use. It is made anew.", self.label)
-            table.unlock_owner(connection, id)
-            table.unlock_handle(connection, id)
             self.is_attached = False
-            return self.take(connection, bid, False)
+            database.unlock_strays(connection)
+            return self.acquire(connection, waiter, False)
         exiting.cover_this_process()
-        self._held, self._offered_to = Tenure(fence), bid
-        self._queue.pop(bid, None)
-        self._end_errand()
-        bid.offer = Offer(self._held, ABANDONED if abandoned else ACQUIRED)
-        if bid.patience:
-            self.session.worker.later((self, "offer"), bid.patience, partial(self._lapse, bid))
-        bid.wake()
+        tenure = Tenure(fence)
+        database.add_owned(self, tenure)
+        database.queues.leave(self)
+        self._waiters.pop(waiter, None)
+        self._offered_to = waiter
+        waiter.offer = Offer(tenure, ABANDONED if abandoned else ACQUIRED)
+        if waiter.patience:
+            self.session.worker.later(
+                (self, "offer"), waiter.patience, partial(self._lapse, waiter)
+            )
+        waiter.wake()
         return verdict
 
-    def _is_taken_here(self) -> bool:
-        return self._held is not None or self.holder is not None
-
-    def _try(self, bid: Bid, barge: bool, final: bool, since: float | None) -> None:
-        if bid.is_over:
+    def _try(self, waiter: Waiter, barge: bool, final: bool, since: float | None) -> None:
+        """Acquire or refuse. `since` is when an earlier round found it kept for a waiter."""
+        if waiter.is_over:
             return
-        if self._is_taken_here():
-            bid.refuse()
+        if self._is_owned_here() or (self._waiters and not barge and not final):
+            waiter.refuse()
             return
+        waited = 0.0 if since is None else time.monotonic() - since
+        if waited > queues.TURN_SECONDS:
+            self.place.note_stalled(1)
+        overtake = barge or (final and self.place.stalled > 0)
         try:
-            verdict = self.session.run(partial(self.take, bid=bid, barge=barge))
-            if verdict == "queue" and final and not self.session.run(self._is_owned):
-                # It is kept for a waiter, which takes it in a moment unless it is gone.
-                since = since or time.monotonic()
-                waited = time.monotonic() - since
-                again = partial(self._try, bid, waited > TURN_SECONDS, final, since)
-                self.session.worker.later(bid, 0.001 + waited / 4, again)
-            elif verdict != "taken":
-                bid.refuse()
+            verdict = self.session.run(partial(self.acquire, waiter=waiter, overtake=overtake))
         except Exception as error:
-            bid.fail(error)
+            waiter.fail(error)
+            return
+        if verdict == "awaited" and final:  # the waiter acquires in a moment, unless it is stopped
+            again = partial(self._try, waiter, barge, final, since or time.monotonic())
+            self.session.worker.later(waiter, 0.001 + waited / 4, again)
+        elif verdict != "acquired":
+            waiter.refuse()
 
-    def _join(self, bid: Bid) -> None:
-        if not bid.is_over:
-            self._queue[bid] = None
-            self.serve()
+    def _wait(self, waiter: Waiter) -> None:
+        if not waiter.is_over:
+            self._waiters[waiter] = None
+            self._settle()
 
-    def serve(self, turn: Errand | None = None, polls: bool = False) -> None:
-        """Do what is due for the first waiter. `turn` is an errand that has reached the front."""
-        if not self._queue or self._is_taken_here():
-            self._end_errand()
-            return
-        if self._errand is not turn:
-            return
-        bid = next(iter(self._queue))
+    def acquire_for_waiter(self, connection: Connection, overtake: bool) -> None:
+        """Try on behalf of the thread or task of this process that has waited longest."""
+        if self._waiters and not self._is_owned_here():
+            self.acquire(connection, next(iter(self._waiters)), overtake)
 
-        def take(connection: Connection) -> str:
-            # A wait that polls has no place in the queue, and would never get a turn.
-            return self.take(connection, bid, polls or (turn is not None and turn.is_wanted))
+    def fail_waiters(self, error: Exception) -> None:
+        for waiter in self._waiters:
+            waiter.fail(error)
+        self._waiters.clear()
+        self.database.queues.leave(self)
 
-        try:
-            if self.session.run(take) == "taken":
-                return
-        except Exception as error:
-            self._end_errand()
-            for each in list(self._queue):
-                each.fail(error)
-            self._queue.clear()
-            return
-        if self._errand is not None:
-            self._errand.wait_again()
-            return
-        if self._leaving is not None:  # one connection for each mutex is enough
-            return
-        assert self.id is not None
-        errand = Errand(self.id, self.serve, self._on_return)
-        if self.session.pool.send(errand):
-            self._errand = errand
+    def withdraw(self, waiter: Waiter) -> None:
+        """A waiter has given up."""
+        self._waiters.pop(waiter, None)
+        if self._offered_to is waiter:
+            self._retract_offer()
+        self._settle()
+
+    def _settle(self) -> None:
+        """Be in the server's queue just while that is needed, and go when nothing is."""
+        if self._waiters and not self._is_owned_here():
+            self.database.queues.join(self)
         else:
-            self._poll()
+            self.database.queues.leave(self)
+        self.database.tidy(self)
 
-    def _on_return(self, errand: Errand) -> None:
-        if errand is self._leaving:
-            self._leaving = None
-            self.serve()
-        elif errand is self._errand:  # its connection has failed
-            self._errand = None
-            self._poll()
+    # --- Releasing
 
-    def _poll(self) -> None:
-        self.session.worker.later((self, "poll"), POLL, partial(self.serve, polls=True))
+    def _lapse(self, waiter: Waiter) -> None:
+        if self._offered_to is waiter and self._retract_offer():
+            self._settle()
 
-    def _end_errand(self) -> None:
-        if self._errand is not None:
-            self._errand.end()
-            self._leaving, self._errand = self._errand, None
-
-    # --- Giving
-
-    def withdraw(self, bid: Bid) -> None:
-        self._queue.pop(bid, None)
-        if self._offered_to is bid:
-            self._take_back()
-        self._move_on()
-
-    def _lapse(self, bid: Bid) -> None:
-        if self._offered_to is bid and self._take_back():
-            self._move_on()
-
-    def _take_back(self) -> bool:
+    def _retract_offer(self) -> bool:
         """Undo an offer that nobody has accepted. Its waiter asks again when it next runs."""
-        bid, self._offered_to = self._offered_to, None
-        if bid is None or (offer := bid.retract()) is None:
+        waiter, self._offered_to = self._offered_to, None
+        if waiter is None or (offer := waiter.retract()) is None:
             return False
-        self._unlock(offer.result.abandoned)
-        bid.patience *= 2  # so that even the slowest loop gets there
-        bid.is_asking = False
-        bid.wake()
+        self._release(offer.result.abandoned)
+        waiter.patience *= 2  # so that even the slowest loop gets there
+        waiter.is_asking = False
+        waiter.wake()
         return True
 
-    def _release(self, tenure: Tenure | None, abandoned: bool) -> None:
+    def _finish_release(self, tenure: Tenure | None, abandoned: bool) -> None:
         assert tenure is not None
         try:
-            if self._held is tenure:
-                self._unlock(abandoned)
+            if self.database.owned.get(self) is tenure:
+                self._release(abandoned)
         finally:
             if tenure.released is not None and not tenure.released.done():
                 tenure.released.set_result(None)
-        self._move_on()
+        if (connection := self.session.connection) is not None:
+            # Joining the queue is needless if no other process waits. An error will recur there.
+            with suppress(MutexError):
+                self.session.run_once(connection, partial(self.acquire_for_waiter, overtake=False))
+        self._settle()
 
-    def _unlock(self, abandoned: bool) -> None:
-        session, tenure, id = self.session, self._held, self.id
-        if tenure is None or id is None or session.connection is None:
+    def _release(self, abandoned: bool) -> None:
+        """Release on the server. If that fails, the mutex is freed all the same, as abandoned."""
+        session, owned, id = self.session, self.database.owned, self.id
+        if (tenure := owned.get(self)) is None or id is None or session.connection is None:
             return
         session.worker.cancel((self, "offer"))
         self._offered_to = None
-        give = partial(table.give, id=id, fence=tenure.fence, abandoned=abandoned)
+        release = partial(table.release, id=id, fence=tenure.fence, abandoned=abandoned)
         try:
-            if not session.run_once(session.connection, give):
+            if not session.run_once(session.connection, release):
                 session.lose("the server's session did not have the lock")
         except MutexError as error:
-            if session.connection is not None:
+            if owned.pop(self, None) is not None and session.connection is not None:
                 log("warning", "%s will seem abandoned. %s", self.label, error)
                 try:
-                    session.run_once(session.connection, partial(table.unlock_owner, id=id))
+                    session.run_once(session.connection, self.database.unlock_strays)
                 except MutexError:
                     session.lose("it could not unlock")
-        self._held = None
-
-    def _move_on(self) -> None:
-        self.serve()
-        if not self.handles:
-            self.database.tidy(self)
+        owned.pop(self, None)
 
     def lose(self, why: str) -> None:
         """The session has ended. This must not use the connection."""
-        tenure, self._held = self._held, None
         self.is_attached = False
-        self._end_errand()
-        self._leaving = None  # it may be as cut off as the session was
-        if tenure is not None:
+        if (tenure := self.database.owned.pop(self, None)) is not None:
             tenure.lost = why
-            if not self._take_back():
+            if not self._retract_offer():
+                self._was_lost = True
                 for watcher in list(self.watchers):
                     watcher()
                 log("error", "%s was lost. %s", self.label, why)
-        self.session.worker.submit(self._move_on)
+        self.session.worker.submit(self._settle)

@@ -10,7 +10,8 @@ from ..._results import Owner
 from .table import Row
 
 
-def introduce() -> dict[str, object]:
+def this_process() -> dict[str, object]:
+    """The columns that each acquire fills in."""
     me = _process.describe_owner(os.getpid(), None, None)
     return {
         "host": _storable(socket.gethostname()),

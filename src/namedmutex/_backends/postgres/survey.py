@@ -1,45 +1,58 @@
-"""Listing and cleaning, on a connection that has no handles."""
+"""Listing and cleaning. Neither creates the table."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable
+from contextlib import closing
+from functools import partial
+from typing import TypeVar
 
 import psycopg
 
 from ..._names import label
 from ..seam import Sighting
-from . import connections, owners, table
-from .address import Address
+from . import errors, login, owners, schema, table
+from .connection import Connection
+from .database import Database
+
+T = TypeVar("T")
 
 
-@contextmanager
-def _visit(location: str | None) -> Iterator[tuple[connections.Connection, list[table.Row]]]:
+def _visit(location: str | None, work: Callable[[Connection, list[int]], list[T]]) -> list[T]:
+    """Run work on the process's connection, or else on one of its own.
+
+    `work` also gets the ids of which that connection has handles.
+    """
     assert location is not None
-    address = Address(location)
-    with closing(connections.connect(address, {})) as connection:
+    database = Database.at(location)
+    if (session := database.session).connection is not None:
+        run = partial(session.run, lambda connection: work(connection, database.open_ids()))
+        return session.worker.ask(run).result()
+    with closing(login.connect(database.address)) as connection:
         try:
-            has_table = table.exists(connection, address)
-            yield connection, table.look_at_all(connection) if has_table else []
+            return work(connection, []) if schema.exists(connection) else []
         except psycopg.Error as error:
-            raise connections.translate(error, address) from None
+            raise errors.from_statement(error, database.address, connection.role) from None
 
 
 def survey(location: str | None) -> list[Sighting]:
-    with _visit(location) as (_, rows):
-        return [
-            Sighting(
-                table.decode(row.name),
-                "owned" if row.is_owned else "abandoned" if row.is_unreleased else "free",
-                owners.describe(row),
-                row.waiters,
-                None,
-            )
-            for row in filter(lambda row: row.is_live, rows)
-        ]
+    return [
+        Sighting(
+            table.decode(row.name),
+            "owned" if row.is_owned else "abandoned" if row.is_unreleased else "free",
+            owners.describe(row),
+            row.waiters,
+            None,
+        )
+        for row in _visit(location, lambda connection, _: table.look_at_all(connection))
+        if row.is_live
+    ]
 
 
 def clean(location: str | None) -> list[str]:
-    with _visit(location) as (connection, rows):
-        reaped = (row for row in rows if not row.is_live and table.reap(connection, row.id))
-        return [f"the row of {label(table.decode(row.name))}" for row in reaped]
+    removed = []
+    while True:
+        names = _visit(location, table.sweep)
+        removed += [f"the row of {label(table.decode(name))}" for name in names]
+        if len(names) < table.SWEEP_ROWS:
+            return removed

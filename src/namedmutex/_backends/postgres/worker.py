@@ -27,6 +27,7 @@ def log(level: str, message: str, *args: object) -> None:
 
 
 def readable(fds: list[int], seconds: float | None) -> list[int]:
+    """Wait until some of these sockets have data, and return those."""
     if sys.platform == "win32" or not hasattr(select, "poll"):
         return select.select(fds, [], [], seconds)[0]
     poller = select.poll()
@@ -39,23 +40,23 @@ class Bell:
     """Ends one thread's sleep on a socket."""
 
     def __init__(self) -> None:
-        self._ear, self._rope = socket.socketpair()
-        self._ear.setblocking(False)
-        self._rope.setblocking(False)
-        for end in (self._ear, self._rope):
+        self._reader, self._writer = socket.socketpair()
+        self._reader.setblocking(False)
+        self._writer.setblocking(False)
+        for end in (self._reader, self._writer):
             weakref.finalize(self, end.close).atexit = False
 
     def ring(self) -> None:
         with suppress(OSError):  # it is ringing already
-            self._rope.send(b"!")
+            self._writer.send(b"!")
 
     def sleep(self, fd: int | None, seconds: float | None) -> bool:
         """Until it rings, or the time is up, or `fd` is readable. Return whether it is."""
-        ear = self._ear.fileno()
-        ready = readable([ear] if fd is None else [ear, fd], seconds)
-        if ear in ready:
+        reader = self._reader.fileno()
+        ready = readable([reader] if fd is None else [reader, fd], seconds)
+        if reader in ready:
             with suppress(BlockingIOError):
-                self._ear.recv(4096)
+                self._reader.recv(4096)
         return fd in ready
 
 
@@ -72,7 +73,7 @@ class Client(Protocol):
 
 
 class Worker:
-    """`submit` takes no lock, because finalizers call it, in any thread."""
+    """Runs jobs and timers. `submit` takes no lock, because finalizers call it, in any thread."""
 
     def __init__(self, client: Client) -> None:
         self._client = client
@@ -89,6 +90,7 @@ class Worker:
             threading.Thread(target=self._run, name="namedmutex-postgres", daemon=True).start()
 
     def ask(self, question: Callable[[], T]) -> Future[T]:
+        """Submit a job whose result is wanted."""
         future: Future[T] = Future()
 
         def answer() -> None:
@@ -113,6 +115,9 @@ class Worker:
     def later(self, key: object, seconds: float, job: Job) -> None:
         """Replaces the timer with this key."""
         self._timers[key] = time.monotonic() + seconds, job
+
+    def has_timer(self, key: object) -> bool:
+        return key in self._timers
 
     def cancel(self, key: object) -> None:
         self._timers.pop(key, None)

@@ -1,4 +1,4 @@
-"""A claim on its way through the worker: a try, or a place in the queue."""
+"""One thread's or task's request to acquire, as it passes to the worker and back."""
 
 from __future__ import annotations
 
@@ -14,20 +14,20 @@ if TYPE_CHECKING:
     from .lock import ServerLock
 
 # The worker wakes the waiter. It looks up by itself only for what this process can't announce:
-# a holder whose loop was closed, or a signal that went to another thread. That sends nothing.
+# an owner whose loop was closed, or a signal that went to another thread. That sends nothing.
 _RECHECK = 0.25
 OFFER_SECONDS = 0.05  # until a first offer lapses: the waiter's loop may be blocked
 
 
 class Offer(NamedTuple):
-    """The session has the lock. The waiter's own thread makes it the holder, or nobody does."""
+    """The session has the lock. The waiter's own thread makes it the owner, or nobody does."""
 
     tenure: Tenure
     result: WaitResult
 
 
-class Bid:
-    """Both an `Attempt` and a `Ticket`.
+class Waiter:
+    """A try (an `Attempt`) or a wait (a `Ticket`). The worker offers, refuses or fails it.
 
     Python switches threads and runs signal handlers only at calls and loops, so of `outcome` and
     `retract`, exactly one gets an offer.
@@ -48,6 +48,7 @@ class Bid:
         self.patience = OFFER_SECONDS
 
     def outcome(self) -> bool | None:
+        """Accept the offer if there is one. The first call sends the request."""
         lock, claim = self.lock, self.claim
         if (offer := self.offer) is not None:
             self.offer = None
@@ -67,6 +68,7 @@ class Bid:
         return None
 
     def retract(self) -> Offer | None:
+        """Remove the offer and return it, unless it was accepted."""
         offer = self.offer
         self.offer = None
         return offer
