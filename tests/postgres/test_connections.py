@@ -201,10 +201,14 @@ def test_hold_all_keeps_nothing_while_the_server_is_silent(m, monkeypatch):
         asked.append(local.locked())
         return attempt(*arguments)
 
+    def visit():
+        with hold_all([local, m]):
+            return m.owned()
+
     local, asked, attempt = NamedMutex(None), [], m._handle.record.lock.attempt
     monkeypatch.setattr(m._handle.record.lock, "attempt", note_the_try)
     with stopped(session_of(m)):
-        blocked = Background(lambda: hold_all([local, m]).__enter__() and m.owned())
+        blocked = Background(visit)
         until(lambda: asked)
         until(lambda: not local.locked())
     assert blocked.result() and asked[0]

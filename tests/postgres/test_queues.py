@@ -59,7 +59,12 @@ def test_one_statement_polls_for_all_mutexes(make, name, peer, start_cluster):
     holder = peer(f"ms = [NamedMutex(name + str(i), location={server.url!r}) for i in range(30)]")
     holder("[m.sync.acquire() for m in ms]")
     handles = [make(name + str(i), location=server.url) for i in range(30)]
-    blocked = Background(lambda: hold_any(handles).__enter__().index)
+
+    def visit():
+        with hold_any(handles) as held:
+            return held.index
+
+    blocked = Background(visit)
     session = until(lambda: len(places := queued(server)) == 30 and places[0])
 
     def details():
