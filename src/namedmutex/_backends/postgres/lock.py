@@ -279,7 +279,7 @@ class ServerLock(RemoteLock):
         finally:
             if tenure.released is not None and not tenure.released.done():
                 tenure.released.set_result(None)
-        if (connection := self.session.connection) is not None:
+        if self._waiters and (connection := self.session.connection) is not None:
             # Joining the queue is needless if no other process waits. An error will recur there.
             with suppress(MutexError):
                 self.session.run_once(connection, partial(self.acquire_for_waiter, overtake=False))
