@@ -37,7 +37,7 @@ def test_requests_take_turns_and_a_kill_is_reported(driver, server, path):
 
 
 @pytest.mark.parametrize("app", ["app", "with_middleware"])
-@pytest.mark.parametrize("path", ["/def-stream", "/async-stream"])
+@pytest.mark.parametrize("path", ["/def-stream", "/async-stream", "/async-dependency/def-stream"])
 def test_a_client_that_leaves_in_mid_stream_frees_the_mutex(driver, server, path, app):
     server = server(app=app)
     for _ in range(3):

@@ -51,6 +51,18 @@ def add_in_a_block():
         counter.add_one()
 
 
+@app.get("/async-dependency/def-stream", dependencies=[Depends(locked_async)])
+def stream_behind_a_dependency(lines: int = 2):
+    def body():
+        seen = counter.read()
+        for _ in range(lines):
+            yield "working\n"
+            time.sleep(counter.PAUSE)
+        counter.write(seen + 1)
+
+    return StreamingResponse(body())
+
+
 @app.get("/def-stream")
 def stream(lines: int = 2):
     def body():
