@@ -8,13 +8,13 @@ from celery import Celery
 
 from namedmutex import NamedMutex
 
-for folder in ("queue", "results"):
+for folder in ("outbox", "queue", "results"):
     Path(folder).mkdir(exist_ok=True)
 
 app = Celery("celery_app", broker="filesystem://", backend=Path("results").resolve().as_uri())
 app.conf.broker_transport_options = {
     "data_folder_in": "queue",
-    "data_folder_out": "queue",
+    "data_folder_out": "outbox",
     "polling_interval": 0.01,
 }
 app.conf.worker_prefetch_multiplier = 0  # with this broker, a limit costs seconds for each batch
@@ -29,5 +29,9 @@ def add():
 
 
 if __name__ == "__main__":
-    for result in [add.delay() for _ in range(int(sys.argv[1]))]:
+    results = [add.delay() for _ in range(int(sys.argv[1]))]
+    # The broker would read a message that is still being written, so deliver only whole ones.
+    for message in list(Path("outbox").iterdir()):
+        message.rename(Path("queue", message.name))
+    for result in results:
         result.get(interval=0.01)
