@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Coroutine, Generator, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 from .. import _backends, _lazy, _security
+from .._backends import Location as Location
 from .._backends.interface import RemoteLock, Request
 from .._objects import aliases
 from .._ownership import callers
@@ -26,7 +26,6 @@ from .awaitable import PendingAcquire
 if TYPE_CHECKING:
     from .._security.models import SecurityDescriptor
 
-Location = str | os.PathLike[str] | None
 Repair = Callable[["NamedMutex"], object] | None
 
 

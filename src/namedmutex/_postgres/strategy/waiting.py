@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from ..._backends.interface import Attempt, RemoteLock
 from ..._ownership.callers import PROCESS, Caller
 from ..._ownership.local_state import Acquisition
-from ..._values.errors import MutexLostError
+from ..._values.errors import MutexError, MutexLostError
 from ..._values.results import Owner
 from ..._waiting.algorithm import Wait, WaitForAll
 
@@ -39,6 +39,7 @@ class RemoteWait(Wait):
         self._in_line: list[Acquisition] = []
         self._owners: dict[Acquisition, Future[Owner | None]] = {}
         self._owners_due: float | None = None
+        self._is_under_way = False
 
     def poll(self) -> float | None:
         try:
@@ -97,9 +98,19 @@ class RemoteWait(Wait):
             self._attempts[acquisition] = lock.attempt(
                 acquisition, sleeper.wake, barge, self._is_try
             )
-        if (taken := self._attempts[acquisition].outcome()) is None:
+        try:
+            taken = self._attempts[acquisition].outcome()
+        except MutexError:
+            if not self._is_under_way:
+                raise
+            return False  # the queue rides out an outage, and raises any other error again
+        if taken is None:
             raise _Unanswered
         return taken
+
+    def _queue(self) -> None:
+        self._is_under_way = True
+        super()._queue()
 
     def leave(self) -> None:
         super().leave()
