@@ -1,4 +1,4 @@
-"""An acquisition on its way through the worker: a try, or a place in the queue."""
+"""One thread's or task's request to acquire, as it passes to the worker and back."""
 
 from __future__ import annotations
 
@@ -27,8 +27,8 @@ class Offer(NamedTuple):
     result: WaitResult
 
 
-class Bid:
-    """Both an `Attempt` and a `QueueEntry`.
+class Waiter:
+    """A try (an `Attempt`) or a wait (a `QueueEntry`). The worker offers, refuses or fails it.
 
     Python switches threads and runs signal handlers only at calls and loops, so of `outcome` and
     `retract`, exactly one gets an offer.
@@ -51,6 +51,7 @@ class Bid:
         self.patience = OFFER_SECONDS
 
     def outcome(self) -> bool | None:
+        """Accept the offer if there is one. The first call sends the request."""
         lock, acquisition = self.lock, self.acquisition
         if (offer := self.offer) is not None:
             self.offer = None
@@ -70,6 +71,7 @@ class Bid:
         return None
 
     def retract(self) -> Offer | None:
+        """Remove the offer and return it, unless it was accepted."""
         offer = self.offer
         self.offer = None
         return offer
