@@ -63,6 +63,7 @@ class Request(NamedTuple):
     user: int | None = None  # whose `Local\` names, if not the caller's
     bounds: Bounds | None = None  # set if the name's scope is the alias of an open namespace
     lazy: bool = False  # whether getting ready to own may be left to the first use
+    remember: bool = False  # whether an abandonment is to outlive the last handle
 
 
 class ObjectInfo(NamedTuple):

@@ -70,11 +70,12 @@ class LocalStateBase:
 
 
 class HandleBase:
-    __slots__ = ("closed", "fixed_owner", "may_wait", "state")
+    __slots__ = ("abandon_on_error", "closed", "fixed_owner", "may_wait", "state")
     state: Any
     fixed_owner: Any  # who owns instead of the caller, or None
     closed: bool
     may_wait: bool
+    abandon_on_error: bool
 
 
 class QuickLock:
@@ -195,7 +196,7 @@ class LockContextBase:
             handle = None
         if handle is None:
             _leave_several(self._exit_slow, self, frame, error)
-        elif not _leave(handle, True, frame):
+        elif (error is not None and handle.abandon_on_error) or not _leave(handle, True, frame):
             self._exit_slow(frame, error)
 
     def __aenter__(self) -> Awaitable[WaitResult]:
@@ -213,7 +214,9 @@ class LockContextBase:
         frame = sys._getframe().f_back
         if not hasattr(self, "_handle"):
             return _leave_several(self._aexit_slow, self, frame, exc)
-        return _left() if _leave(self._handle, True, frame) else self._aexit_slow(frame, exc)
+        if (exc is None or not self._handle.abandon_on_error) and _leave(self._handle, True, frame):
+            return _left()
+        return self._aexit_slow(frame, exc)
 
     def _acquire(self) -> WaitResult:
         """Take a level by hand, and block until that is possible."""

@@ -44,6 +44,10 @@ class NamedMutex(context.LockContext):
             `"process"` is not recursive, and any task or thread may release.
         on_abandoned: Called with the mutex, once it is held, if the last owner died inside. It
             may be async when the acquire is. If it raises, the mutex stays abandoned.
+        remember: Let an abandonment outlive the last handle, so that the next acquirer is told
+            even if the dead owner was the mutex's only user.
+        abandon_on_error: Leave the mutex abandoned when a block ends by an exception or a
+            cancellation, as if its owner had died there.
     """
 
     __slots__ = ("__weakref__",)
@@ -58,9 +62,16 @@ class NamedMutex(context.LockContext):
         location: Location = None,
         owned_by: OwnedBy = "caller",
         on_abandoned: Repair = None,
+        remember: bool = False,
+        abandon_on_error: bool = False,
     ) -> None:
         request = request_to_create(name, access, location, security)
-        connect(request, Options(owned_by, on_abandoned).check(), initial_owner, self._bind)
+        connect(
+            request,
+            Options(owned_by, on_abandoned, remember, abandon_on_error).check(),
+            initial_owner,
+            self._bind,
+        )
 
     def _bind(self, handle: Handle) -> None:
         self._timeout = None
@@ -90,10 +101,14 @@ class NamedMutex(context.LockContext):
         location: Location = None,
         owned_by: OwnedBy = "caller",
         on_abandoned: Repair = None,
+        remember: bool = False,
+        abandon_on_error: bool = False,
     ) -> Self:
         """Create or open, asking for all access, as CreateMutexW does."""
         request = request_to_create(name, Access.ALL, location, security)
-        return cls._connect(request, Options(owned_by, on_abandoned), initial_owner)
+        return cls._connect(
+            request, Options(owned_by, on_abandoned, remember, abandon_on_error), initial_owner
+        )
 
     @classmethod
     def create_ex(
@@ -106,6 +121,8 @@ class NamedMutex(context.LockContext):
         location: Location = None,
         owned_by: OwnedBy = "caller",
         on_abandoned: Repair = None,
+        remember: bool = False,
+        abandon_on_error: bool = False,
     ) -> Self:
         """Create or open, asking for the given access, as CreateMutexExW does."""
         if not isinstance(flags, int):
@@ -113,7 +130,9 @@ class NamedMutex(context.LockContext):
         if flags not in (0, CreateFlags.INITIAL_OWNER):
             raise ValueError(f"flags must be 0 or CreateFlags.INITIAL_OWNER, not {int(flags):#x}")
         request = request_to_create(name, access, location, security)
-        return cls._connect(request, Options(owned_by, on_abandoned), bool(flags))
+        return cls._connect(
+            request, Options(owned_by, on_abandoned, remember, abandon_on_error), bool(flags)
+        )
 
     @classmethod
     def open(
@@ -125,6 +144,8 @@ class NamedMutex(context.LockContext):
         location: Location = None,
         owned_by: OwnedBy = "caller",
         on_abandoned: Repair = None,
+        remember: bool = False,
+        abandon_on_error: bool = False,
     ) -> Self:
         """Open a mutex that exists, as OpenMutexW does.
 
@@ -134,7 +155,7 @@ class NamedMutex(context.LockContext):
         request = request_by_name(name, access, False, location)._replace(
             inheritable=bool(inheritable)
         )
-        return cls._connect(request, Options(owned_by, on_abandoned))
+        return cls._connect(request, Options(owned_by, on_abandoned, remember, abandon_on_error))
 
     @classmethod
     def inherited(cls, label: str) -> NamedMutex:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .. import _backends
 from .._backends.interface import Request
-from .._objects.descriptions import Description, describe, request_from
+from .._objects.descriptions import Description, describe, options_from, request_from
 from .._objects.namespaces import PrivateNamespace, aliases
 from .._ownership.handle import Handle, Options
 from .._runtime import process
@@ -48,7 +48,7 @@ def restore(
     cls: type[NamedMutex], description: Description, on_abandoned: Any, sent: Any = None
 ) -> NamedMutex:
     """Stored pickles name this function, as `namedmutex._sharing.restore`."""
-    request, options = request_from(description), Options(description["owned_by"], on_abandoned)
+    request, options = request_from(description), options_from(description, on_abandoned)
     if sent is not None:
         backend_handle = _backends.local.adopt(sent.detach(), description["proof"], request)
         return cls._wrap(Handle(backend_handle, None, options, LOCAL))
@@ -129,7 +129,7 @@ def inherited(cls: type[NamedMutex], label: str) -> NamedMutex:
             )
         description = table[label]
         key = int(description["number"]), str(description["proof"])
-        options = Options(description["owned_by"]).check()
+        options = options_from(description).check()
         request = request_from(description)._replace(inheritable=True, lazy=False)
     except MutexError:
         raise

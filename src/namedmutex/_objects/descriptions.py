@@ -8,12 +8,13 @@ from __future__ import annotations
 from typing import Any
 
 from .._backends.interface import Bounds, Request
-from .._ownership.handle import Handle
+from .._ownership.handle import Handle, Options
 from .._values import names
 from .._values.access import Descriptor, Entry
 from .._values.errors import MutexError
 
 VERSION = 1
+_FLAGS = ("remember", "abandon_on_error")
 
 Description = dict[str, Any]
 
@@ -24,6 +25,8 @@ def describe(handle: Handle) -> Description:
     if request.descriptor is not None:
         owner, dacl = request.descriptor
         plain = owner, None if dacl is None else tuple(map(tuple, dacl))
+    # Left out unless they are set, so that other pickles stay as older releases wrote them.
+    flags = {flag: True for flag in _FLAGS if getattr(handle.options, flag)}
     return {
         "version": VERSION,
         "name": handle.name,
@@ -33,7 +36,13 @@ def describe(handle: Handle) -> Description:
         "descriptor": plain,
         "bounds": None if request.bounds is None else tuple(request.bounds),
         "owned_by": handle.options.owned_by,
+        **flags,
     }
+
+
+def options_from(description: Description, on_abandoned: Any = None) -> Options:
+    flags = (description.get(flag, False) for flag in _FLAGS)
+    return Options(description["owned_by"], on_abandoned, *flags)
 
 
 def request_from(description: Description) -> Request:
@@ -61,4 +70,5 @@ def request_from(description: Description) -> Request:
         user=description["user"],
         bounds=bounds,
         lazy=True,  # many tasks of a pool only carry the mutex
+        remember=description.get("remember", False),
     )

@@ -65,6 +65,8 @@ def connect(
 ) -> None:
     """Get a handle and pass it to `bind`. If anything fails, nothing stays open or owned."""
     backend, strategy = backend_for(request.location)
+    if options.remember:
+        request = request._replace(remember=True)
     acquisition = opened = None
     if initial_owner:
         acquisition = Acquisition(options.owner())

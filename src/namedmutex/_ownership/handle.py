@@ -26,12 +26,17 @@ class Options(NamedTuple):
 
     owned_by: OwnedBy = "caller"
     on_abandoned: Callable[[Any], object] | None = None
+    remember: bool = False
+    abandon_on_error: bool = False
 
     def check(self) -> Self:
         if self.owned_by not in ("caller", "process"):
             raise ValueError(f"owned_by must be 'caller' or 'process', not {self.owned_by!r}")
         if self.on_abandoned is not None and not callable(self.on_abandoned):
             raise TypeError(f"on_abandoned must be callable, not {self.on_abandoned!r}")
+        for option in ("remember", "abandon_on_error"):
+            if not isinstance(value := getattr(self, option), bool):
+                raise TypeError(f"{option} must be True or False, not {value!r}")
         return self
 
     def owner(self) -> Caller:
@@ -55,6 +60,7 @@ class Handle(bases.HandleBase):
         self.sleepers: dict[Wakeable, None] = {}  # closing wakes them
         self.fixed_owner = PROCESS if options.owned_by == "process" else None
         self.may_wait = bool(backend_handle.access & SYNCHRONIZE)
+        self.abandon_on_error = options.abandon_on_error
         self.closed = self.finished = False
         self.state = LocalState.of(backend_handle.lock)
         self.backend_handle = backend_handle
@@ -102,10 +108,13 @@ class Handle(bases.HandleBase):
         if not self.state.release(owner):
             raise self._not_owner(owner)
 
-    def exit_block(self, frame: FrameType | None) -> None:
+    def exit_block(self, frame: FrameType | None, error: BaseException | None = None) -> None:
         """Any task or thread may call this, also once the handle is closed."""
         owner = self.options.owner()
-        if not self.state.exit_block(owner, frame):
+        failed = (
+            self.abandon_on_error and error is not None and not isinstance(error, GeneratorExit)
+        )
+        if not self.state.exit_block(owner, frame, failed):
             self.require_open()
             raise self._not_owner(owner)
 

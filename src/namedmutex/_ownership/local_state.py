@@ -174,12 +174,15 @@ class LocalState(bases.LocalStateBase):
             return False
         return frames.is_closing_none_of((*self.acquiring_frames, *self.generators))
 
-    def exit_block(self, caller: Caller, frame: FrameType | None) -> bool:
-        """Release a block's level, whoever entered it. Return false if there is none."""
+    def exit_block(self, caller: Caller, frame: FrameType | None, failed: bool = False) -> bool:
+        """Release a block's level, whoever entered it. Return false if there is none.
+
+        If the block has `failed`, the last release will leave the mutex abandoned.
+        """
         if frame not in self.generators:
             if frame in self.emptied:
                 self._forget_emptied(frame)
-                return self.reentries >= self.blocks and self.release(caller)
+                return self.reentries >= self.blocks and self._exit_by_hand(caller, failed)
             if caller.empty_blocks.get(self):
                 self.count_empty_blocks(caller, -1)
                 if self.lock.owner is not caller:
@@ -190,9 +193,15 @@ class LocalState(bases.LocalStateBase):
         if owner is None or (owner is PROCESS) != (caller is PROCESS):
             return False
         if not self.blocks:  # acquired by hand, as before `ExitStack.push`
-            return self.release(caller)
+            return self._exit_by_hand(caller, failed)
+        self.abandoned |= failed
         self.forget_generator(frame)
         return self._drop_level(owner, caller, True)
+
+    def _exit_by_hand(self, caller: Caller, failed: bool) -> bool:
+        if failed and self.is_owned_by(caller):
+            self.abandoned = True
+        return self.release(caller)
 
     # --- Empty blocks. They are open, but have lost their level to `release()` or to a fork.
     # Their exits must not release another owner's.

@@ -40,13 +40,13 @@ class Strategy:
 
     def exit(self, handle: Handle, frame: FrameType | None, error: BaseException | None) -> None:
         """Leave a `with` block."""
-        handle.exit_block(frame)
+        handle.exit_block(frame, error)
 
     async def exit_async(
         self, handle: Handle, frame: FrameType | None, error: BaseException | None
     ) -> None:
         """Leave an `async with` block."""
-        handle.exit_block(frame)
+        handle.exit_block(frame, error)
 
     def exit_several(
         self,

@@ -54,7 +54,7 @@ def m(make):
 def test_a_stored_pickle_loads(backend, directory, sample):
     m = pickle.loads(stored(sample, directory))
     assert (m.name, m.access, m.get_security()) == ("Global\\cache", ACCESS, DESCRIPTOR)
-    assert m._handle.options == ("process", work.note_repair)
+    assert m._handle.options == ("process", work.note_repair, False, False)
     assert Path(path_of(m)).parent == directory
     m.close()
 

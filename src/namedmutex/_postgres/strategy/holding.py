@@ -64,7 +64,7 @@ def settle(lock: RemoteLock) -> None:
 
 def leave(handles: Sequence[Handle], frame: FrameType | None, error: BaseException | None) -> None:
     """`__exit__`. Like `__enter__`, it blocks."""
-    ended = _exit_all(handles, frame)
+    ended = _exit_all(handles, frame, error)
     if error is None or isinstance(error, Exception):
         for receipt in _receipts(ended):
             receipt.result()
@@ -80,16 +80,18 @@ async def leave_async(
     try:
         absorbed = body is not None and body.end(error)
     finally:
-        ended = _exit_all(handles, frame)
+        ended = _exit_all(handles, frame, error)
     if error is None:  # otherwise a cancellation here could replace the error
         await _until_done(_receipts(ended), math.inf)
     _report(ended, None if absorbed else error)
 
 
-def _exit_all(handles: Sequence[Handle], frame: FrameType | None) -> _Ended:
+def _exit_all(
+    handles: Sequence[Handle], frame: FrameType | None, error: BaseException | None
+) -> _Ended:
     with ExitStack() as stack:  # one failure must not keep the others held
         for handle in handles:
-            stack.callback(handle.exit_block, frame)
+            stack.callback(handle.exit_block, frame, error)
         return _holds(handles)
 
 

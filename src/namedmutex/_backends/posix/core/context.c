@@ -20,7 +20,7 @@ typedef struct {
 typedef struct {
     PyObject_HEAD
     PyObject *state, *fixed_owner;
-    char closed, may_wait;
+    char closed, may_wait, abandon_on_error;
 } Handle;
 
 typedef struct {
@@ -270,7 +270,7 @@ static int drop_level(LocalState *state, Page *page, Caller *owner) {
 }
 
 /* It need not ask who is calling: while a block is open, every exit belongs to its owner. */
-static int exit_block(LockContext *lock_context, PyObject *frame) {
+static int exit_block(LockContext *lock_context, PyObject *frame, PyObject *error) {
     LocalState *state;
     Page *page;
     if (!frame && unpack(lock_context, &state, &page) && PyList_GET_SIZE(state->generators))
@@ -284,6 +284,8 @@ static int exit_block(LockContext *lock_context, PyObject *frame) {
             if (PySequence_DelItem(state->generators, i) < 0) return -1;
             break;
         }
+    if (handle->abandon_on_error && error != Py_None)
+        state->abandoned |= !PyErr_GivenExceptionMatches(error, PyExc_GeneratorExit);
     state->blocks--;
     int done = drop_level(state, page, owner);
     /* An exit stack enters and exits in two frames. Freeing one can run Python code. */
@@ -393,7 +395,7 @@ static PyObject *LockContext_aenter(LockContext *self, UNUSED PyObject *none) {
 /* A lock context of several mutexes has no handle. Its exit can be repeated, and is after a Ctrl-C.
  * A `frame` of NULL stands for the current one. */
 static PyObject *leave(LockContext *self, PyObject *left, PyObject *slow, PyObject *frame, PyObject *error) {
-    int done = exit_block(self, frame);
+    int done = exit_block(self, frame, error);
     if (!done && !frame) frame = current_frame();
     PyObject *result = finish(done, left, self, slow, frame, error), *type, *value, *traceback;
     if (!self->handle && !result && !PyErr_ExceptionMatches(PyExc_Exception)) {
@@ -516,6 +518,6 @@ BASE_CLASS(LocalState, 5, NULL, MEMBER(LocalState, T_OBJECT_EX, lock), MEMBER(Lo
            MEMBER(LocalState, T_BOOL, abandoned), MEMBER(LocalState, T_BOOL, has_hooks));
 BASE_CLASS(Handle, 2, NULL, MEMBER(Handle, T_OBJECT_EX, state),
            MEMBER(Handle, T_OBJECT_EX, fixed_owner), MEMBER(Handle, T_BOOL, closed),
-           MEMBER(Handle, T_BOOL, may_wait));
+           MEMBER(Handle, T_BOOL, may_wait), MEMBER(Handle, T_BOOL, abandon_on_error));
 BASE_CLASS(LockContext, 2, LockContext_methods, {"_handle", T_OBJECT_EX, offsetof(LockContext, handle), 0, NULL},
            {"_timeout", T_OBJECT_EX, offsetof(LockContext, timeout), 0, NULL});
