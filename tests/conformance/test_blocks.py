@@ -168,6 +168,29 @@ def test_a_pool_threads_next_job_does_not_enter_an_open_block(m, block, pool):
     assert probe(m) is ACQUIRED
 
 
+@pytest.fixture
+def no_automatic_collection():
+    thresholds = gc.get_threshold()
+    gc.set_threshold(0)
+    yield
+    gc.set_threshold(*thresholds)
+
+
+@pytest.mark.parametrize("left_by", ["a job", "a task"])
+async def test_a_generator_that_is_dropped_into_a_cycle_is_closed_in_an_idle_process(
+    m, pool, no_automatic_collection, left_by
+):
+    cycle = [rows(m) if left_by == "a job" else async_rows(m)]
+    cycle.append(cycle)
+    if left_by == "a job":
+        pool(next, cycle[0])
+    else:
+        await asyncio.create_task(step(cycle[0]))
+    del cycle
+    assert await m.acquire(30) is ACQUIRED
+    m.release()
+
+
 def test_a_job_may_enter_again_from_a_context_of_its_own(m, pool):
     def nested():
         with m:

@@ -34,11 +34,12 @@ def forget_caller(*_: object) -> None:
 
 
 class CallerBase:
-    __slots__ = ("ended", "held", "is_thread", "task", "thread_id")
+    __slots__ = ("ended", "held", "is_thread", "is_worker", "task", "thread_id")
     held: set[Any]  # at least the states that it owns
     task: Any  # a weak reference, or None
     thread_id: int
     is_thread: bool
+    is_worker: bool  # a thread other than the main one
     ended: bool
 
 

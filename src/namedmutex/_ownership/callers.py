@@ -5,6 +5,7 @@ from __future__ import annotations
 import _thread
 import os
 import sys
+import threading
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -35,7 +36,7 @@ class Caller(bases.CallerBase):
         self.held = set()
         self.task = task
         self.thread_id = thread_id
-        self.is_thread = self.ended = False
+        self.is_thread = self.is_worker = self.ended = False
         self.waits: list[Callable[[], None]] = []  # how to wake each of its waits
         self.empty_blocks: dict[LocalState, int] = {}
 
@@ -81,6 +82,7 @@ class _Thread(Caller):
     def __init__(self) -> None:
         super().__init__(_thread.get_native_id())
         self.is_thread = True
+        self.is_worker = self.thread_id != threading.main_thread().native_id
         self.green_threads: weakref.WeakSet[_Scheduled] = weakref.WeakSet()
         self.runs_callbacks = False  # whether it ever used a mutex from a loop's callback
 

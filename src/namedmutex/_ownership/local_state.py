@@ -11,6 +11,7 @@ from .._backends import bases
 from .._backends.interface import BackendHandle, Lock
 from .._runtime import frames, process
 from .._values.results import ACQUIRED
+from . import forgotten
 from .acquisition import Acquisition
 from .callers import PROCESS, Caller
 from .lines import Lines
@@ -84,6 +85,8 @@ class LocalState(bases.LocalStateBase):
             owner.warn_of_abandoning(self.lock.label)
         elif self.blocks == sum(map(frames.was_discarded, list(self.generators))):
             self.abandon(owner)  # no exit will ever run
+        elif self.generators:
+            forgotten.watch(self, renew=False)
 
     # --- Acquiring
 
@@ -127,6 +130,8 @@ class LocalState(bases.LocalStateBase):
             self.context = weakref.ref(frames.current_context()) if caller.is_thread else None
         if frame is not None and frames.is_generator(frame):
             self.generators.append(frame)
+            if caller.is_worker and frames.is_in_a_job():
+                forgotten.watch(self)
 
     def undo(self, acquisition: Acquisition) -> None:
         """Undo a success. Its caller was never told, so an abandonment stays for the next."""

@@ -74,6 +74,15 @@ def current_context() -> Context:
     return context
 
 
+def is_in_a_job() -> bool:
+    """Whether this thread has entered a context, as a pool does for each job."""
+    try:
+        current_context().run(int)
+    except RuntimeError:
+        return True
+    return False
+
+
 def is_entered(noted: weakref.ref[Context] | None) -> bool:
     """Whether this thread is still in the context, or in one that it entered from there.
 

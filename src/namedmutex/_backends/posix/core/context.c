@@ -7,7 +7,7 @@ typedef struct {
     PyObject_HEAD
     PyObject *held, *task;
     unsigned long long thread_id;
-    char is_thread, ended;
+    char is_thread, is_worker, ended;
 } Caller;
 
 typedef struct {
@@ -218,6 +218,8 @@ static int enter_in(PyObject *context, LockContext *lock_context, Caller *caller
     Page *page;
     Handle *handle = entrance(lock_context, &state, &page);
     if (!handle || (state->late_releases && !level.is_block)) return 0;
+    /* A pool's job may leave the generator behind, so Python watches it. */
+    if (caller->is_worker && context != Py_None && is_generator(level.frame)) return 0;
     Caller *owner = owner_through(handle, caller);
     if (page_owner(page) == (PyObject *)caller && owner == caller) {
         if (state->releaser != Py_None || (state->blocks && state->context != context)) return 0;
@@ -507,7 +509,7 @@ PyTypeObject ReadyType = {
 
 BASE_CLASS(Caller, 2, NULL, MEMBER(Caller, T_OBJECT_EX, held), MEMBER(Caller, T_OBJECT_EX, task),
            MEMBER(Caller, T_ULONGLONG, thread_id), MEMBER(Caller, T_BOOL, is_thread),
-           MEMBER(Caller, T_BOOL, ended));
+           MEMBER(Caller, T_BOOL, is_worker), MEMBER(Caller, T_BOOL, ended));
 BASE_CLASS(LocalState, 5, NULL, MEMBER(LocalState, T_OBJECT_EX, lock), MEMBER(LocalState, T_OBJECT_EX, lines),
            MEMBER(LocalState, T_OBJECT_EX, generators), MEMBER(LocalState, T_OBJECT_EX, context),
            MEMBER(LocalState, T_OBJECT_EX, releaser), MEMBER(LocalState, T_PYSSIZET, reentries),
