@@ -11,7 +11,7 @@ from .._backends import bases
 from .._backends.interface import BackendHandle, Lock
 from .._runtime import frames, process
 from .._values.results import ACQUIRED
-from . import forgotten
+from . import dropped_generators
 from .acquisition import Acquisition
 from .callers import PROCESS, Caller
 from .lines import Lines
@@ -86,7 +86,7 @@ class LocalState(bases.LocalStateBase):
         elif self.blocks == sum(map(frames.was_discarded, list(self.generators))):
             self.abandon(owner)  # no exit will ever run
         elif self.generators:
-            forgotten.watch(self, renew=False)
+            dropped_generators.watch(self, renew=False)
 
     # --- Acquiring
 
@@ -131,7 +131,7 @@ class LocalState(bases.LocalStateBase):
         if frame is not None and frames.is_generator(frame):
             self.generators.append(frame)
             if caller.is_worker and frames.is_in_a_job():
-                forgotten.watch(self)
+                dropped_generators.watch(self)
 
     def undo(self, acquisition: Acquisition) -> None:
         """Undo a success. Its caller was never told, so an abandonment stays for the next."""

@@ -11,9 +11,10 @@ import gc
 import sys
 import threading
 import time
+import weakref
 from contextlib import suppress
 from contextvars import Context
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .._runtime import process
 
@@ -21,10 +22,11 @@ if TYPE_CHECKING:
     from .local_state import LocalState
 
 _TICK = 1.0  # seconds
-_REST = 100  # times as long as a collection took, until the next
+_REST = 20  # times as long as a collection took, until the next
 
 _watched: dict[LocalState, float] = {}  # since when
-_next_tick = _next_collection = 0.0
+_has_timer: weakref.WeakSet[Any] = weakref.WeakSet()  # event loops, and `threading` for a thread
+_next_collection = 0.0
 
 
 def watch(state: LocalState, renew: bool = True) -> None:
@@ -32,47 +34,47 @@ def watch(state: LocalState, renew: bool = True) -> None:
 
     `renew` says that the block is new, and so should not count as left behind yet.
     """
-    now = time.monotonic()
     if renew or state not in _watched:
-        _watched[state] = now
-    if now > _next_tick + _TICK:  # no timer is set, or its loop has stopped
-        _set_timer()
+        _watched[state] = time.monotonic()
+    _set_timer()
 
 
 def _set_timer() -> None:
-    global _next_tick
-    _next_tick = time.monotonic() + _TICK
     asyncio = sys.modules.get("asyncio")
-    if asyncio is not None and (loop := asyncio._get_running_loop()) is not None:
-        loop.call_later(_TICK, _tick, context=Context())
+    loop = asyncio and asyncio._get_running_loop()
+    if (loop or threading) in _has_timer:
+        return
+    if loop is not None:
+        _has_timer.add(loop)
+        loop.call_later(_TICK, _tick, loop, context=Context())
     elif threading.active_count() > 1:  # a process that has only one thread may want to fork
-        timer = threading.Timer(_TICK, _tick)
+        timer = threading.Timer(_TICK, _tick, [threading])
         timer.name, timer.daemon = "namedmutex-collector", True
-        with suppress(RuntimeError):  # no thread can be started
+        _has_timer.add(threading)
+        try:
             timer.start()
+        except RuntimeError:  # no thread can be started
+            _has_timer.discard(threading)
 
 
-def _tick() -> None:
-    global _next_collection, _next_tick
+def _tick(scheduler: object) -> None:
+    global _next_collection
+    _has_timer.discard(scheduler)
     for state in list(_watched):
         if not state.generators:
             with suppress(KeyError):  # two timers may be at work
                 del _watched[state]
-    start = time.monotonic()
-    is_due = (
-        start >= _next_collection
-        and min(list(_watched.values()), default=start) < start - _TICK / 2
-    )
-    if is_due and gc.isenabled():
+    now = time.monotonic()
+    has_stayed_open = any(since < now - _TICK / 2 for since in list(_watched.values()))
+    if has_stayed_open and now >= _next_collection and gc.isenabled():
+        start = time.thread_time()
         gc.collect()
-        _next_collection = start + _REST * (time.monotonic() - start)
-    _next_tick = 0.0
+        _next_collection = now + _REST * (time.thread_time() - start)
     if _watched:
         _set_timer()
 
 
 @process.in_forked_child
 def _forget_the_parents() -> None:
-    global _next_tick
     _watched.clear()
-    _next_tick = 0.0
+    _has_timer.clear()
