@@ -14,7 +14,8 @@ from namedmutex import NamedMutex
 from .support import backends
 from .support.peer import Peer
 
-pytest_plugins = [f"{backends.__name__}.{m.name}" for m in pkgutil.iter_modules(backends.__path__)]
+BACKENDS = [f"{backends.__name__}.{m.name}" for m in pkgutil.iter_modules(backends.__path__)]
+pytest_plugins = [*BACKENDS, "tests.support.selection"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -35,7 +36,7 @@ def pytest_configure(config):
 def pytest_generate_tests(metafunc):
     if "backend" in metafunc.fixturenames:
         marker = metafunc.definition.get_closest_marker("backends")
-        known = [id for plugin in pytest_plugins for id in importlib.import_module(plugin).IDS]
+        known = [id for plugin in BACKENDS for id in importlib.import_module(plugin).IDS]
         ids = [id for id in known if marker is None or id in marker.args]
         metafunc.parametrize("backend", ids, indirect=True)
 
