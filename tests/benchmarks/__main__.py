@@ -44,6 +44,7 @@ def main():
                 row = row._replace(kinds=[row.kinds[0], *filter(None, [row.peer])])
             results.append((row, measure(row, options.rounds, scratch)))
             print(report.line(*results[-1]), flush=True)
+    print("", *report.misses(results), sep="\n")
     if options.chart:
         options.chart.write_text(report.chart(results))
 

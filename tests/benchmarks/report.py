@@ -1,5 +1,6 @@
 """The table and the chart."""
 
+import math
 from html import escape
 
 
@@ -22,50 +23,75 @@ def is_met(row, medians):
     return value >= row.target if row.higher_is_better else value <= row.target
 
 
-HEAD = "| Measure | namedmutex | Peer | Ratio | Target | Others |\n|---|---|---|---|---|---|"
+HEAD = "| Measure | namedmutex | Peer | Ratio | Others |\n|---|---|---|---|---|"
 
 
 def line(row, medians):
     def named(kind):
         return f"{kind}: {figure(medians[kind], row.unit)}"
 
-    target = ""
-    if row.target is not None:
-        bound = f"{row.target}×" if row.peer else figure(row.target, row.unit)  # noqa: RUF001
-        verdict = "" if is_met(row, medians) else ", **missed**"
-        target = f"{'≥' if row.higher_is_better else '≤'} {bound}{verdict}"
     cells = [
         row.title,
         figure(medians[row.kinds[0]], row.unit),
         named(row.peer) if row.peer else "",
         f"{score(row, medians):.2f}" if row.peer else "",
-        target,
         "; ".join(named(kind) for kind in row.kinds[1:] if kind != row.peer),
     ]
     return f"| {' | '.join(cells)} |"
 
 
+def misses(results):
+    """A line for each row that misses its target. They are for us, and not for the manual."""
+    for row, medians in results:
+        if row.target is not None and not is_met(row, medians):
+            yield f"Missed: {row.title} is {score(row, medians):.2f}; the target is {row.target}."
+
+
+_TICKS = [0.01, 0.03, 0.1, 0.3, 1, 3]
+_LEFT, _WIDTH, _TOP, _STEP = 470, 370, 40, 24
+
+
+def _x(ratio):
+    low, high = math.log(_TICKS[0]), math.log(_TICKS[-1])
+    return _LEFT + _WIDTH * (min(max(math.log(ratio), low), high) - low) / (high - low)
+
+
+def _text(x, y, text, anchor="middle", colour="black"):
+    return f'<text x="{x:.0f}" y="{y}" text-anchor="{anchor}" fill="{colour}">{escape(text)}</text>'
+
+
 def chart(results):
-    """An SVG with a bar for each ratio that has a target, and a mark at that target."""
-    ratios = [(row, medians) for row, medians in results if row.peer and row.target]
-    left, step = 250, 28
-    scale = 400 / max(max(score(*each), each[0].target) for each in ratios)
-    height = step * len(ratios) + 50
-    parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 720 {height}" '
-        'font-family="sans-serif" font-size="13">',
-        f'<rect width="720" height="{height}" fill="white"/>',
-        f'<text x="{left}" y="20">Time, relative to the peer. The mark is the target.</text>',
+    """An SVG with a bar from 1.0 to each ratio of two times, on a logarithmic axis."""
+    ratios = [
+        (row, score(row, medians))
+        for row, medians in results
+        if row.peer and row.unit == "s" and not row.peer[0].isdigit()
     ]
-    for index, (row, medians) in enumerate(ratios):
-        top, value = 36 + index * step, score(row, medians)
-        colour = "#3f7fbf" if is_met(row, medians) else "#d9822b"
+    bottom = _TOP + _STEP * len(ratios)
+    parts = [
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 890 {bottom + 50}" '
+        'font-family="sans-serif" font-size="12">',
+        f'<rect width="890" height="{bottom + 50}" fill="white"/>',
+        _text(10, 24, "Measure", "start"),
+        _text(260, 24, "Peer", "start", "#555"),
+        _text(_x(1) - 8, 24, "namedmutex is faster", "end"),
+        _text(_x(1) + 8, 24, "slower", "start"),
+        _text(_LEFT + _WIDTH / 2, bottom + 40, "Our time divided by the peer's (logarithmic)"),
+    ]
+    for tick in _TICKS:
+        x, colour = f"{_x(tick):.0f}", "black" if tick == 1 else "#ddd"
         parts += [
-            f'<text x="{left - 8}" y="{top + 14}" text-anchor="end">'
-            f"{escape(row.title.replace('`', ''))}</text>",
-            f'<rect x="{left}" y="{top}" width="{value * scale:.0f}" height="18" fill="{colour}"/>',
-            f'<rect x="{left + row.target * scale:.0f}" y="{top - 3}" width="2" height="24"/>',
-            f'<text x="{left + max(value, row.target) * scale + 8:.0f}" y="{top + 14}">'
-            f"{value:.2f}</text>",
+            f'<line x1="{x}" x2="{x}" y1="{_TOP - 6}" y2="{bottom + 4}" stroke="{colour}"/>',
+            _text(_x(tick), bottom + 18, "1.0" if tick == 1 else f"{tick:g}"),
+        ]
+    for index, (row, ratio) in enumerate(ratios):
+        top, (start, end) = _TOP + index * _STEP, sorted([_x(1), _x(ratio)])
+        colour = "#3f7fbf" if ratio <= 1 else "#d9822b"
+        parts += [
+            _text(10, top + 13, row.title.replace("`", ""), "start"),
+            _text(260, top + 13, row.peer, "start", "#555"),
+            f'<rect x="{start:.0f}" y="{top}" width="{end - start:.0f}" height="17" '
+            f'fill="{colour}"/>',
+            _text(end + 6, top + 13, f"{ratio:.2f}", "start"),
         ]
     return "\n".join([*parts, "</svg>\n"])
