@@ -7,7 +7,7 @@ import pydantic
 import pytest
 
 from namedmutex import NamedMutex, list_mutexes
-from namedmutex._backends import parse_location
+from namedmutex._objects.locations import parse_location
 
 from ..support.tools import missing
 from .helpers import everything_about

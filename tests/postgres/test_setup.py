@@ -10,11 +10,12 @@ import pytest
 from namedmutex import (
     AccessDeniedError,
     MutexError,
+    MutexLostError,
     SecurityAttributes,
     WaitResult,
     list_mutexes,
 )
-from namedmutex._backends import choose
+from namedmutex._postgres import clean
 
 from ..support import ROOT, Background, in_thread, probe, raises, until
 from ..support.backends.postgres import free_port, queued
@@ -99,6 +100,22 @@ def test_an_idle_handle_recovers_from_a_deleted_row_or_table(make, cluster, data
         assert [info.state for info in list_mutexes(cluster.url_of(database))] == ["owned"]
 
 
+def test_an_owner_whose_row_was_deleted_is_told_when_it_releases(make, cluster, database):
+    m = make(location=cluster.url_of(database))
+    with raises(MutexLostError, 1236, "row was deleted"), m:
+        cluster.sql("DELETE FROM namedmutex.mutexes", database=database)
+    assert probe(m) is WaitResult.ACQUIRED
+
+
+def test_an_id_that_a_new_table_gives_to_another_name_stays_usable(make, cluster, database, peer):
+    url = cluster.url_of(database)
+    earlier = make("earlier", location=url)
+    cluster.sql("TRUNCATE namedmutex.mutexes RESTART IDENTITY", database=database)
+    with make(location=url), earlier:
+        pass
+    assert peer(f"m = NamedMutex(name, location={url!r})")("probe(m)") is WaitResult.ACQUIRED
+
+
 def test_a_refused_update_leaves_nothing_locked(make, cluster, database, role):
     admin = make(location=cluster.url_of(database))
     with raises(AccessDeniedError, 5, "USAGE on the schema"):
@@ -127,15 +144,15 @@ def test_the_owner_has_a_host(m, owner):
 
 def test_listing_changes_nothing_and_cleaning_removes_only_the_dead(make, cluster, database, peer):
     url = cluster.url_of(database)
-    assert list_mutexes(url) == [] == choose(url).clean(url)
+    assert list_mutexes(url) == [] == clean(url)
     assert cluster.sql("SELECT to_regnamespace('namedmutex')", database=database) == [(None,)]
     kept = make("kept", location=url)
     dead = peer(f"ms = [NamedMutex(n, location={url!r}) for n in ('kept', 'gone\\x1b')]")
     dead("[m.sync.acquire() for m in ms]")
     dead.kill()
     assert [info[:2] for info in list_mutexes(url)] == [("kept", "abandoned")]
-    assert choose(url).clean(url) == ["the row of 'Local\\gone\\x1b'"]
-    assert choose(url).clean(url) == []
+    assert clean(url) == ["the row of 'Local\\gone\\x1b'"]
+    assert clean(url) == []
     assert probe(kept) is WaitResult.ABANDONED
 
 

@@ -6,6 +6,7 @@ A process has one connection to each database, and sends only short statements. 
 - `database` has the open mutexes, `lock` is one of them, and `waiter` is one request to acquire.
 - `queues` does the waiting, and `quota` spares the server's lock table.
 - `session` keeps the connection, in the thread of `worker`. `login` and `connection` make it.
+- `reply` carries a job's result back from that thread.
 - `table` has the statements, and `schema` and `keys` the stored format.
 """
 

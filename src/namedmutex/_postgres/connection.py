@@ -20,7 +20,7 @@ from psycopg.pq.abc import PGresult
 from .._runtime import process
 from . import errors
 from .address import Address
-from .worker import readable
+from .worker import halt_if_forked, readable
 
 _HURRIED_SECONDS = 0.1
 
@@ -44,7 +44,12 @@ class Connection:
 
     def __init__(self, address: Address, options: Mapping[str, Any]) -> None:
         self.address = address
-        self._driver = _Driver.connect(autocommit=True, **{**address.client_options(), **options})
+        self._client_pid = os.getpid()
+        options = {**address.client_options(), **options}
+        try:
+            self._driver = _Driver.connect(autocommit=True, **options)
+        finally:
+            halt_if_forked(self._client_pid)
         self._driver.add_notice_handler(self._on_notice)
         self._wire = self._driver.pgconn
         self._loader = Transformer(self._driver)
@@ -121,6 +126,7 @@ class Connection:
         if seconds > 0 and psycopg.capabilities.has_cancel_safe():
             with suppress(psycopg.Error):
                 self._driver.cancel_safe(timeout=seconds)
+            halt_if_forked(self._client_pid)
 
     def _on_notice(self, notice: psycopg.errors.Diagnostic) -> None:
         if notice.severity_nonlocalized == "FATAL":

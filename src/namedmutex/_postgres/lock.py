@@ -5,7 +5,6 @@ from __future__ import annotations
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -18,6 +17,7 @@ from .._values.results import ABANDONED, ACQUIRED, Owner
 from . import errors, exiting, owners, queues, quota, table
 from .connection import Connection
 from .remote import RemoteHold, RemoteLock
+from .reply import Reply
 from .session import Session
 from .waiter import Offer, Waiter
 from .worker import log
@@ -87,7 +87,7 @@ class ServerLock(RemoteLock):
 
     def release(self, owner: object, abandoned: bool) -> bool:
         worker = self.session.worker
-        receipt: Future[None] | None = None if worker.is_current() else Future()
+        receipt: Reply[None] | None = None if worker.is_current() else Reply()
         hold = self.hold
         job = partial(self._finish_release, hold, abandoned)
         if self.owner is not owner or hold is None or self.hold is not hold:
@@ -108,7 +108,7 @@ class ServerLock(RemoteLock):
     def describe_owner(self) -> Owner | None:
         return self.ask_owner().result()
 
-    def ask_owner(self) -> Future[Owner | None]:
+    def ask_owner(self) -> Reply[Owner | None]:
         return self.session.worker.ask(lambda: owners.describe(self.session.run(self._look)))
 
     def fileno(self) -> int:
@@ -190,6 +190,8 @@ class ServerLock(RemoteLock):
         if fence is None:
             log("error", "The row of %s was deleted while in use. It is made anew.", self.label)
             self.is_attached = False
+            # In a new table, the id may be that of another mutex which this session owns.
+            table.unlock_owner(connection, id)
             database.unlock_strays(connection)
             return self.acquire(connection, waiter, False)
         exiting.cover_this_process()
@@ -299,8 +301,11 @@ class ServerLock(RemoteLock):
         self._offered_to = None
         release = partial(table.release, id=id, fence=hold.fence, abandoned=abandoned)
         try:
-            if not session.run_once(session.connection, release):
+            was_owner, has_row = session.run_once(session.connection, release)
+            if not was_owner:
                 session.lose("the server's session did not have the lock")
+            elif self.is_attached and not has_row:  # others may have made the mutex anew
+                hold.lost = "Its row was deleted from namedmutex.mutexes."
         except MutexError as error:
             if owned.pop(self, None) is not None and session.connection is not None:
                 log("warning", "%s will seem abandoned. %s", self.label, error)

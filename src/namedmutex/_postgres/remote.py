@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from concurrent.futures import Future
 from typing import Any, Protocol
 
 from .._backends.interface import Acquisition
 from .._values.results import Owner
+from .reply import Reply
 
 
 class Attempt(Protocol):
@@ -28,7 +28,7 @@ class RemoteHold:
     def __init__(self, fence: int) -> None:
         self.fence = fence
         self.lost: str | None = None  # why
-        self.released: Future[None] | None = None  # set by `release`; once done, `lost` is final
+        self.released: Reply[None] | None = None  # set by `release`; once done, `lost` is final
 
 
 class RemoteLock:
@@ -48,7 +48,7 @@ class RemoteLock:
         """Begin a `try_acquire`. If it is `final`, a waiter that is gone is no reason to say no."""
         raise NotImplementedError
 
-    def ask_owner(self) -> Future[Owner | None]:
+    def ask_owner(self) -> Reply[Owner | None]:
         """Begin a `describe_owner`."""
         raise NotImplementedError
 

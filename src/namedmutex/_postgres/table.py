@@ -159,7 +159,7 @@ _RELEASE = f"""
         SELECT pg_advisory_unlock({OWNER}, {_ID}) AS was_owner
         FROM (SELECT count(*) FROM cleared) AS _
     )
-    SELECT was_owner, {_NOTIFY} FROM unlocked
+    SELECT was_owner, EXISTS (SELECT FROM cleared) OR EXISTS ({_EXISTS}), {_NOTIFY} FROM unlocked
 """
 # A waiter starts behind the last place. It locks the place ahead before it unlocks its own, so
 # nobody passes anybody, and the place of one that has died is free.
@@ -204,10 +204,15 @@ def acquire(connection: Connection, **values: object) -> tuple[Verdict, int | No
     return verdict, fence, bool(abandoned)
 
 
-def release(connection: Connection, id: int, fence: int, abandoned: bool) -> bool:
-    """Release, and notify any waiters. Return whether this session was the owner."""
+def release(connection: Connection, id: int, fence: int, abandoned: bool) -> tuple[bool, bool]:
+    """Release, and notify any waiters. Return whether we owned it, and whether it has a row."""
     values = {"id": id, "fence": fence, "unreleased": int(abandoned)}
-    return bool(connection.row(_RELEASE, values)[0])
+    was_owner, has_row, _ = connection.row(_RELEASE, values)
+    return was_owner, has_row
+
+
+def unlock_owner(connection: Connection, id: int) -> None:
+    connection.execute(f"SELECT pg_advisory_unlock({OWNER}, {_ID})", {"id": id})
 
 
 def move_up(

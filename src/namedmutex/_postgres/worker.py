@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import select
 import socket
 import sys
@@ -10,11 +11,11 @@ import time
 import weakref
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future
 from contextlib import suppress
 from typing import Protocol, TypeVar
 
 from .._runtime.log import log as log_here
+from .reply import Reply
 
 T = TypeVar("T")
 Job = Callable[[], object]
@@ -26,14 +27,28 @@ def log(level: str, message: str, *args: object) -> None:
         threading.Thread(target=log_here, args=(level, message, *args), daemon=True).start()
 
 
+def halt_if_forked(pid: int) -> None:
+    """Call it after a wait that began in process `pid`. In a forked child, it never returns.
+
+    gevent's threads survive a fork, and this one would go on with the parent's sockets and jobs.
+    Raising would run its `finally` clauses.
+    """
+    if os.getpid() != pid:
+        threading.Event().wait()
+
+
 def readable(fds: list[int], seconds: float | None) -> list[int]:
     """Wait until some of these sockets have data, and return those."""
-    if sys.platform == "win32" or not hasattr(select, "poll"):
-        return select.select(fds, [], [], seconds)[0]
-    poller = select.poll()
-    for fd in fds:
-        poller.register(fd, select.POLLIN)
-    return [fd for fd, _ in poller.poll(seconds and seconds * 1000)]
+    pid = os.getpid()
+    try:
+        if sys.platform == "win32" or not hasattr(select, "poll"):
+            return select.select(fds, [], [], seconds)[0]
+        poller = select.poll()
+        for fd in fds:
+            poller.register(fd, select.POLLIN)
+        return [fd for fd, _ in poller.poll(seconds and seconds * 1000)]
+    finally:
+        halt_if_forked(pid)
 
 
 class Bell:
@@ -89,19 +104,19 @@ class Worker:
         if self._vacancy:
             threading.Thread(target=self._run, name="namedmutex-postgres", daemon=True).start()
 
-    def ask(self, question: Callable[[], T]) -> Future[T]:
+    def ask(self, question: Callable[[], T]) -> Reply[T]:
         """Submit a job whose result is wanted."""
-        future: Future[T] = Future()
+        reply: Reply[T] = Reply()
 
         def answer() -> None:
             try:
-                future.set_result(question())
+                reply.set_result(question())
             except Exception as error:
-                future.set_exception(error)
+                reply.set_exception(error)
 
         self.refuse_to_wait_here()
         self.submit(answer)
-        return future
+        return reply
 
     def refuse_to_wait_here(self) -> None:
         if self.is_current():

@@ -6,7 +6,6 @@ import math
 import sys
 import time
 from collections.abc import Sequence
-from concurrent.futures import Future
 from contextlib import ExitStack
 from types import FrameType
 from typing import Any, TypeVar
@@ -16,6 +15,7 @@ from ..._ownership.handle import Handle
 from ..._values.errors import MutexLostError
 from ..._waiting import drivers, sleepers
 from ..remote import RemoteHold, RemoteLock
+from ..reply import Reply
 from . import bodies, waiting
 from .waiting import RemoteWait, lost_error
 
@@ -98,7 +98,7 @@ def _holds(handles: Sequence[Handle]) -> _Ended:
     return [(h, hold) for h, lock in locks if isinstance(lock, RemoteLock) and (hold := lock.hold)]
 
 
-def _receipts(ended: _Ended) -> list[Future[None]]:
+def _receipts(ended: _Ended) -> list[Reply[None]]:
     return [hold.released for _, hold in ended if hold.released and not hold.lost]
 
 
@@ -116,14 +116,14 @@ def _is_in_a_loop() -> bool:
     return callers.running_task()[1] is not None
 
 
-async def _until_done(futures: Sequence[Future[Any]], seconds: float) -> None:
+async def _until_done(replies: Sequence[Reply[Any]], seconds: float) -> None:
     deadline = time.monotonic() + seconds
     sleeper = sleepers.for_this_task()
-    for future in futures:
-        future.add_done_callback(lambda _: sleeper.wake())
+    for reply in replies:
+        reply.add_done_callback(lambda _: sleeper.wake())
     while True:
         sleeper.woken = False
         remaining = deadline - time.monotonic()
-        if remaining <= 0 or all(future.done() for future in futures):
+        if remaining <= 0 or all(reply.done() for reply in replies):
             return
         await sleeper.sleep((), min(remaining, 5.0))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Sequence
-from concurrent.futures import Future
 
 from ..._ownership.acquisition import Acquisition
 from ..._ownership.callers import PROCESS, Caller
@@ -14,6 +13,7 @@ from ..._values.errors import MutexError, MutexLostError
 from ..._values.results import Owner
 from ..._waiting.algorithm import Wait, WaitForAll
 from ..remote import Attempt, RemoteLock
+from ..reply import Reply
 
 GRACE = 1.0  # seconds that an answer may take after the timeout
 _RECHECK = 5.0  # answers wake the waiter, so this is only a safety net
@@ -33,7 +33,7 @@ class RemoteWait(Wait):
         self._attempts: dict[Acquisition, Attempt] = {}
         self._refused: set[Acquisition] = set()
         self._in_line: list[Acquisition] = []
-        self._owners: dict[Acquisition, Future[Owner | None]] = {}
+        self._owners: dict[Acquisition, Reply[Owner | None]] = {}
         self._owners_due: float | None = None
         self._is_under_way = False
 
@@ -134,7 +134,7 @@ class RemoteWait(Wait):
         finally:
             super().undo()
 
-    def ask_owners(self) -> list[Future[Owner | None]]:
+    def ask_owners(self) -> list[Reply[Owner | None]]:
         """Begin to find out what `timeout_error` will tell. It waits `GRACE` from now at most."""
         if self._owners_due is None:
             self._owners_due = time.monotonic() + GRACE
