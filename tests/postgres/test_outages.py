@@ -182,3 +182,19 @@ def test_a_commit_that_no_standby_confirms_gives_no_ownership(make, name, start_
     with raises(MutexError, 1225, "synchronous standby"):
         m.sync.acquire()
     assert session_of(m) == session and not m.locked()
+
+
+@pytest.mark.parametrize(
+    "obstacle", ["LOCK namedmutex.mutexes", "SELECT FROM namedmutex.mutexes FOR UPDATE"]
+)
+def test_a_long_stall_ends_a_wait(make, cluster, database, peer, monkeypatch, obstacle):
+    monkeypatch.setattr("namedmutex._postgres.queues.OUTAGE_SECONDS", 0.5)
+    url = cluster.url_of(database) + IMPATIENT
+    owner = peer(f"m = NamedMutex(name, location={url!r}, initial_owner=True)")
+    blocked = Background(make(location=url).sync.acquire)
+    until(lambda: queued(cluster))
+    with cluster.connect(database) as admin, admin.transaction():
+        admin.execute(obstacle)
+        owner.kill()
+        with raises(MutexError, 1225, "did not finish a statement"):
+            blocked.result()

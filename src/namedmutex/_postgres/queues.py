@@ -34,6 +34,7 @@ class Place:
     def __init__(self) -> None:
         self.number: int | None = None  # 0 is the first, and `None` is not in the queue
         self.turn_ends: float | None = None  # while the mutex is free and others are ahead
+        self.failing_since: float | None = None  # while the server's errors hold the wait up
         self._fence: int | None = None  # the mutex's at that time
         self._stalled = 0
         self._stalled_until = 0.0
@@ -93,6 +94,7 @@ class Queues:
             return
         session, place = self._database.session, lock.place.number
         del self._waiting[lock]
+        lock.place.failing_since = None
         self.forget_place(lock)
         if session.connection is not None and lock.id is not None and place is not None:
             with suppress(MutexError):  # a failure drops every place
@@ -178,6 +180,8 @@ class Queues:
             lock.place.update(number, fence, is_free)
             if is_free and lock.place.is_first():
                 ready.append(lock)
+            else:
+                lock.place.failing_since = None
         return ready
 
     def _run(self, locks: list[ServerLock], work: Callable[[Connection], object]) -> None:
@@ -187,8 +191,12 @@ class Queues:
             session.run(work)
         except Exception as error:
             is_outage = isinstance(error, MutexError) and session.is_outage(error)
-            if not is_outage or began > (session.down_since or began) + OUTAGE_SECONDS:
-                for lock in locks:
+            for lock in locks:
+                # Other work can succeed while this wait's statement stalls again and again.
+                since = lock.place.failing_since = (
+                    lock.place.failing_since or session.down_since or began
+                )
+                if not is_outage or began > since + OUTAGE_SECONDS:
                     lock.fail_waiters(error)
 
     def _unlisten(self) -> None:
