@@ -107,20 +107,24 @@ def _set_up_pooled(connection: Connection, settings: dict[str, str]) -> None:
 
 def _shares_sessions(connection: Connection) -> bool:
     """Take turns with a second client, and see whether each keeps a session of its own."""
-    ours = {connection.pid}
-    theirs: set[int] = set()
     try:
         other = dial(connection.address, connect_timeout="2")
     except psycopg.Error:  # the pooler takes no more clients
         return False
     other.answer_seconds = _PROBE_SECONDS
     with closing(other):
-        for _ in range(5):
-            try:
-                theirs.update(other.row("SELECT pg_backend_pid()")[0] for _ in range(2))
-            except psycopg.Error:  # we have the pool's last session, and it was not lent out
-                return False
-            ours.update(connection.row("SELECT pg_backend_pid()")[0] for _ in range(2))
-            if len(ours) > 1 or len(theirs) > 1 or ours == theirs:
-                return True
+        return _sessions_move(connection, other)
+
+
+def _sessions_move(connection: Connection, other: Connection) -> bool:
+    ours = {connection.pid}
+    theirs: set[int] = set()
+    for _ in range(5):
+        try:
+            theirs.update(other.row("SELECT pg_backend_pid()")[0] for _ in range(2))
+        except psycopg.Error:  # we have the pool's last session, and it was not lent out
+            return False
+        ours.update(connection.row("SELECT pg_backend_pid()")[0] for _ in range(2))
+        if len(ours) > 1 or len(theirs) > 1 or ours == theirs:
+            return True
     return False

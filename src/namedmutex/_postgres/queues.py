@@ -140,19 +140,22 @@ class Queues:
         due, self._due = self._due, {}
         interval = self._interval
         try:
-            for lock in due:
-                if lock in self._waiting and not lock.is_attached:
-                    self._run([lock], lock.attach)
-            locks = [lock for lock in due if lock in self._waiting and lock.is_attached]
-            if new := [lock for lock in locks if lock.place.number is None]:
-                self._run(new, partial(self._prepare_to_join, len(new)))
-            ready: list[ServerLock] = []
-            if locks := [lock for lock in locks if lock in self._waiting]:
-                self._run(locks, lambda connection: ready.extend(self._ask(connection, locks)))
-            for lock in ready:
-                self._run([lock], partial(lock.acquire_for_waiter, overtake=True))
+            self._move_up_in(list(due))
         finally:
             self._schedule_poll(sooner=self._interval < interval)
+
+    def _move_up_in(self, due: list[ServerLock]) -> None:
+        for lock in due:
+            if lock in self._waiting and not lock.is_attached:
+                self._run([lock], lock.attach)
+        locks = [lock for lock in due if lock in self._waiting and lock.is_attached]
+        if new := [lock for lock in locks if lock.place.number is None]:
+            self._run(new, partial(self._prepare_to_join, len(new)))
+        ready: list[ServerLock] = []
+        if locks := [lock for lock in locks if lock in self._waiting]:
+            self._run(locks, lambda connection: ready.extend(self._ask(connection, locks)))
+        for lock in ready:
+            self._run([lock], partial(lock.acquire_for_waiter, overtake=True))
 
     def _schedule_poll(self, sooner: bool) -> None:
         worker, now = self._database.session.worker, time.monotonic()
