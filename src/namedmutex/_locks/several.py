@@ -53,7 +53,17 @@ else:
     _Exits = bases.LockContextBase
 
 
-class _MultiHold(_Exits, Generic[T]):
+class Entry:
+    """Who entered one open block, and from which frame."""
+
+    __slots__ = ("caller", "frame")
+
+    def __init__(self, frame: FrameType | None, caller: callers.Caller) -> None:
+        self.frame = frame
+        self.caller = caller
+
+
+class MultiHold(_Exits, Generic[T]):
     """A block of several mutexes. Any number of tasks and threads may enter it."""
 
     def __init__(self, mutexes: Iterable[NamedMutex], timeout: float | None) -> None:
@@ -71,7 +81,7 @@ class _MultiHold(_Exits, Generic[T]):
                 raise ValueError(f"{mutex._handle.label} is given twice.")
             states.add(mutex._handle.state)
         self._handles = [mutex._handle for mutex in self._mutexes]
-        self._entries: dict[Wait, list[Handle]] = {}  # what is yet to be released
+        self._entries: dict[Entry, list[Handle]] = {}  # what is yet to be released
         self._strategy = strategy_for(self._handles)
 
     def _kind(self) -> type[Wait]:
@@ -91,26 +101,24 @@ class _MultiHold(_Exits, Generic[T]):
         if not won:
             raise wait.timeout_error()
         held = self._describe(won)
-        self._entries[wait] = [acquisition.handle for acquisition in won]
+        self._entries[Entry(won[0].frame, wait.caller)] = [each.handle for each in won]
         return held
 
-    def _entry_of(self, frame: FrameType | None) -> Wait:
+    def _entry_of(self, frame: FrameType | None) -> Entry:
         """The block that this frame is leaving. Any task or thread may run its exit."""
         entries = list(self._entries.items())[::-1]
-        for wait, _ in entries:
-            if wait.acquisitions[0].frame is frame:
-                return wait
+        for entry, _ in entries:
+            if entry.frame is frame:
+                return entry
         # An exit stack enters and exits in two frames.
         caller = callers.current()
-        entries = [
-            each for each in entries if not frames.is_generator(each[0].acquisitions[0].frame)
-        ]
-        for wait, held in entries:
-            if wait.caller is caller and all(handle.is_owned() for handle in held):
-                return wait
-        for wait, held in entries:
+        entries = [each for each in entries if not frames.is_generator(each[0].frame)]
+        for entry, held in entries:
+            if entry.caller is caller and all(handle.is_owned() for handle in held):
+                return entry
+        for entry, held in entries:
             if all(other == held for _, other in entries) or all(h.fixed_owner for h in held):
-                return wait
+                return entry
         raise NotOwnerError(
             f"{caller} is leaving a block that it did not enter, and it is unclear which. "
             "Call hold_any() or hold_all() anew for each block."
@@ -133,17 +141,17 @@ class _MultiHold(_Exits, Generic[T]):
         self, exit: Callable[..., R], frame: FrameType | None, error: BaseException | None
     ) -> R:
         """The base class exits again after a Ctrl-C, so this forgets the entry last of all."""
-        wait = self._entry_of(frame)
+        entry = self._entry_of(frame)
         try:
-            result = exit(self._entries[wait], self._mutex_of, frame, error)
+            result = exit(self._entries[entry], self._mutex_of, frame, error)
         except Exception:
-            del self._entries[wait]
+            del self._entries[entry]
             raise
-        del self._entries[wait]
+        del self._entries[entry]
         return result
 
 
-class HoldAny(_MultiHold[HeldAny]):
+class HoldAny(MultiHold[HeldAny]):
     def _kind(self) -> type[Wait]:
         return self._strategy.wait_for_any
 
@@ -152,7 +160,7 @@ class HoldAny(_MultiHold[HeldAny]):
         return HeldAny(index, self._mutexes[index], won[0].result is ABANDONED)
 
 
-class HoldAll(_MultiHold[HeldAll]):
+class HoldAll(MultiHold[HeldAll]):
     def _kind(self) -> type[Wait]:
         return self._strategy.wait_for_all
 

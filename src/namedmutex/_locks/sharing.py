@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 from .. import _backends
@@ -52,12 +53,17 @@ def restore(
     if sent is not None:
         backend_handle = _backends.local.adopt(sent.detach(), description["proof"], request)
         return cls._wrap(Handle(backend_handle, None, options, LOCAL))
+    with namespace_of(request):
+        return _reconnect(cls, request, options)
+
+
+def namespace_of(request: Request) -> AbstractContextManager[object]:
+    """Keeps open the private namespace that an unpickled request needs, if it needs one."""
     bounds = request.bounds
     # With a location, the backend finds the namespace without an alias.
     if bounds is None or request.location or aliases().get(bounds.alias) == bounds:
-        return _reconnect(cls, request, options)
-    with PrivateNamespace._enter(bounds, False, None):
-        return _reconnect(cls, request, options)
+        return nullcontext()
+    return PrivateNamespace._enter(bounds, False, None)
 
 
 def _reconnect(cls: type[NamedMutex], request: Request, options: Options) -> NamedMutex:

@@ -10,6 +10,7 @@ from .._ownership.handle import Handle
 from .._values.errors import MutexError
 from . import drivers
 from .algorithm import Wait, WaitForAll
+from .slots import WaitForSlot
 
 T = TypeVar("T")
 
@@ -27,6 +28,7 @@ class Strategy:
 
     wait_for_any: type[Wait] = Wait
     wait_for_all: type[Wait] = WaitForAll
+    wait_for_slot: type[Wait] = WaitForSlot
 
     def enter_async(
         self, wait: Wait, outcome: drivers.Outcome[T], mutex_of: drivers.MutexOf

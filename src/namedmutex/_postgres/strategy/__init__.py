@@ -14,7 +14,7 @@ from ..._waiting.algorithm import Wait
 from ..._waiting.strategy import Strategy
 from ..remote import RemoteLock
 from . import holding
-from .waiting import RemoteWait, RemoteWaitForAll
+from .waiting import RemoteWait, RemoteWaitForAll, RemoteWaitForSlot
 
 T = TypeVar("T")
 
@@ -28,6 +28,7 @@ def _lock_of(handle: Handle) -> RemoteLock:
 class RemoteStrategy(Strategy):
     wait_for_any = RemoteWait
     wait_for_all = RemoteWaitForAll
+    wait_for_slot = RemoteWaitForSlot
 
     def enter_async(
         self, wait: Wait, outcome: drivers.Outcome[T], mutex_of: drivers.MutexOf

@@ -13,6 +13,7 @@ from ..._ownership.handle import Handle
 from ..._values.errors import MutexError, MutexLostError
 from ..._values.results import Owner
 from ..._waiting.algorithm import Wait, WaitForAll
+from ..._waiting.slots import WaitForSlot
 from ..remote import Attempt, RemoteLock
 
 GRACE = 1.0  # seconds that an answer may take after the timeout
@@ -151,6 +152,13 @@ class RemoteWait(Wait):
             return self._owners[acquisition].result(self._owners_due - time.monotonic())
         except OSError:  # which includes running out of time
             return None
+
+
+class RemoteWaitForSlot(RemoteWait, WaitForSlot):
+    """A wait for a slot of a semaphore."""
+
+    def _forget_tries(self) -> None:
+        self._stop_asking()
 
 
 class RemoteWaitForAll(RemoteWait, WaitForAll):
