@@ -187,8 +187,11 @@ class Backend(Protocol):
     def survey(self, location: str | None) -> list[ObjectInfo]:
         """What the caller may see. This never takes a mutex or uses up an abandonment."""
 
-    def clean(self, location: str | None) -> list[str]:
-        """Remove what crashes left behind, and nothing live. Say what was removed."""
+    def clean(self, location: str | None, forget: bool = False) -> list[str]:
+        """Remove what crashes left behind, and nothing live. Say what was removed.
+
+        Remembered abandonments stay, unless `forget` is true.
+        """
 
 
 class LocalBackend(Backend, Protocol):

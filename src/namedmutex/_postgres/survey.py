@@ -49,7 +49,7 @@ def survey(location: str | None) -> list[ObjectInfo]:
     ]
 
 
-def clean(location: str | None) -> list[str]:
+def clean(location: str | None, forget: bool = False) -> list[str]:
     removed = []
     while True:
         names = _visit(location, table.sweep)

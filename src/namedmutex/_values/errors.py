@@ -37,6 +37,13 @@ class MutexNotFoundError(MutexError, FileNotFoundError):
     _errno = errno.ENOENT
 
 
+class LocationNotFoundError(MutexError, FileNotFoundError):
+    """The directory that is to hold the mutex does not exist. Code 3."""
+
+    code = 3
+    _errno = errno.ENOENT
+
+
 class AccessDeniedError(MutexError, PermissionError):
     """The descriptor or the handle does not grant the access. Code 5."""
 

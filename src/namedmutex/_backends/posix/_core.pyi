@@ -57,10 +57,11 @@ class File:
         """Map it until `close`. On Linux that keeps its flock, even if the descriptor is lost."""
 
     def is_on_overlay(self) -> bool: ...
-    def condemn(self) -> int:
+    def condemn(self) -> tuple[int, bool]:
         """With the exclusive lock won: keep processes that lost their descriptor from taking it.
 
-        Return the owner's token if it may be such a process, else 0.
+        Return the owner's token if it may be such a process, else 0. Also return whether the mutex
+        remembers, and its last owner has not released it.
         """
 
     def key(self) -> tuple[int, int]:
@@ -79,7 +80,7 @@ class File:
         """Whether `fd` still refers to the same file."""
 
     def close(self) -> bool:
-        """Close. If `path` is given and nobody else has it locked, remove it and return true."""
+        """Close. If `path` is given and the object is over, remove its file and return true."""
 
 class Page:
     """Methods raise `BufferError` if the page is not mapped, as in a freshly forked child."""

@@ -6,7 +6,7 @@ import errno
 import pwd
 import sys
 
-from ..._values.errors import AccessDeniedError, MutexError
+from ..._values.errors import AccessDeniedError, LocationNotFoundError, MutexError
 from . import _core
 
 _ELSEWHERE = "Or set NAMEDMUTEX_DIR, for every process, to another directory."
@@ -33,7 +33,8 @@ def translate(error: OSError, doing: str) -> MutexError:
     if isinstance(error, PermissionError):
         return AccessDeniedError(message)
     code, remedy = _FAILURES.get(error.errno or 0, (None, ""))
-    failure = MutexError(f"{message} {remedy}".rstrip(), code)
+    kind = LocationNotFoundError if error.errno == errno.ENOENT else MutexError
+    failure = kind(f"{message} {remedy}".rstrip(), code)
     failure.errno = error.errno
     return failure
 

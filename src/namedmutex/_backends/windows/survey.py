@@ -46,7 +46,7 @@ def _look_at(name: Name) -> ObjectInfo | None:
     )
 
 
-def clean(location: str | None) -> list[str]:
+def clean(location: str | None, forget: bool = False) -> list[str]:
     """The kernel destroys an object with its last handle, so a crash leaves nothing."""
     check_location(location)
     return []

@@ -33,8 +33,8 @@ typedef struct {
 } Slot;
 
 typedef struct {
-    char header[56];
-    _Atomic uint64_t handleless;
+    char header[48];
+    _Atomic uint64_t remembers, handleless;
     _Atomic uint64_t word, note_token, note_thread, note_since;
     char serial_and_descriptor[24];
     _Atomic uint64_t condemned;

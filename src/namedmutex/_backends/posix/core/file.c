@@ -39,22 +39,25 @@ bool file_is_sound(File *self) {
 
 /* With the exclusive lock won: stop those who lost their descriptor from taking the mutex. Return
  * the owner's token if it may be one of them, else 0. We write the mark and then read the word,
- * and page_acquire() does the reverse, so at least one of us sees the other. */
-static uint64_t condemn(int fd) {
+ * and page_acquire() does the reverse, so at least one of us sees the other.
+ * `is_remembered` tells whether the mutex remembers, and its last owner has not released it. */
+static uint64_t condemn(int fd, bool *is_remembered) {
     struct stat status;
     Shared page;
     uint64_t mark = 1;
-    uint32_t version = 1;
+    uint32_t version_and_kind[] = {1, 1};
+    *is_remembered = false;
     if (fstat(fd, &status) < 0 || status.st_nlink != 1 || status.st_size != PAGE_BYTES ||
         pread(fd, &page, 12, 0) != 12 || memcmp(page.header, "NAMEDMTX", 8) ||
-        memcmp(page.header + 8, &version, 4) ||
-        pwrite(fd, &mark, sizeof mark, offsetof(Shared, condemned)) < 0)
+        memcmp(page.header + 8, version_and_kind, 4))
         return 0;
+    bool is_marked = pwrite(fd, &mark, sizeof mark, offsetof(Shared, condemned)) >= 0;
     atomic_thread_fence(memory_order_seq_cst);
     if (pread(fd, &page, offsetof(Shared, note_token), 0) != offsetof(Shared, note_token)) return 0;
+    *is_remembered = page.remembers && page.word & ~WAITERS && !memcmp(page.header + 8, version_and_kind, 8);
     uint64_t token = page.word & ~FLAGS;
     bool is_anchored = token & LEASED && !(token & BY_DESCRIPTOR);
-    return is_anchored || token == page.handleless ? 0 : token;
+    return !is_marked || is_anchored || token == page.handleless ? 0 : token;
 }
 
 /* A rough judgement. If it keeps a file by mistake, the next use of the name removes that. */
@@ -81,14 +84,19 @@ static void sweep(int fd) {
         if (slot->since) bell_remove(slot->bell);
 }
 
-/* Returns whether no handle is left anywhere. */
+/* Returns whether the object is over: no handle is left anywhere, and nothing is remembered. */
 static bool remove_if_unused(File *self) {
     struct stat status;
     int flags = O_NOFOLLOW | O_NONBLOCK | O_NOCTTY | O_CLOEXEC, fd = open(self->path, O_RDWR | flags);
     if (fd < 0 && errno != ENOENT) fd = open(self->path, O_RDONLY | flags);
     if (fd < 0) return false;
     bool unused = fstat(fd, &status) == 0 && is_ours(self, &status) && S_ISREG(status.st_mode) &&
-                  flock(fd, LOCK_EX | LOCK_NB) == 0 && !may_live(condemn(fd));
+                  flock(fd, LOCK_EX | LOCK_NB) == 0;
+    if (unused) {
+        bool is_remembered;
+        uint64_t owner = condemn(fd, &is_remembered);
+        unused = !is_remembered && !may_live(owner);
+    }
     if (unused) sweep(fd);
     /* Someone else may have removed it since our open, and a new object may have the name. */
     if (unused && lstat(self->path, &status) == 0 && is_ours(self, &status)) unlink(self->path);
@@ -209,7 +217,9 @@ static PyObject *File_is_on_overlay(UNUSED File *self, UNUSED PyObject *none) {
 }
 
 static PyObject *File_condemn(File *self, UNUSED PyObject *none) {
-    return PyLong_FromUnsignedLongLong(condemn(self->fd));
+    bool is_remembered;
+    unsigned long long owner = condemn(self->fd, &is_remembered);
+    return Py_BuildValue("KO", owner, is_remembered ? Py_True : Py_False);
 }
 
 static PyObject *File_sweep(File *self, UNUSED PyObject *none) {

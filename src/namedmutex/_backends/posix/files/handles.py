@@ -20,7 +20,7 @@ from ..page.lock import PageLock
 from ..security import descriptors, revision
 from ..system import translate
 from ..waiting import waiters
-from . import namespaces
+from . import lifetime, namespaces
 
 Key = tuple[int, int]  # device and inode; our descriptor or mapping keeps them from being reused
 
@@ -199,7 +199,7 @@ class FileHandle:
         if lock.token and lock.path is None:  # a named object's last closer sees to this
             waiters.sweep(lock.read(layout.SLOTS, layout.SIZE - layout.SLOTS))
         # An owner keeps its mapping, and so its lease, for as long as the object may live on.
-        lock.on_idle = partial(_retire, self._key, lock, False)
+        lock.on_idle = partial(_retire_after_release, self._key, lock)
         lock.unmap(False)  # before the close: without a lease, it may pin the handle's lock
         destroyed = lock.file.close() or self._key in _private
         if destroyed and lock.owner is not None:
@@ -219,6 +219,14 @@ class FileHandle:
     def __del__(self, finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
         if getattr(self, "_counted", False) and not finalizing():
             process.exclusively_later(self._close_if_lost)
+
+
+def _retire_after_release(key: Key, lock: PageLock) -> None:
+    """An owner without a handle has released. A mutex that remembers was kept just for it."""
+    was_kept = not lock.handles and lock.token and lock.load(layout.REMEMBERS)
+    _retire(key, lock, False)
+    if was_kept and lock.path is not None:
+        lifetime.remove_if_unused(lock.path)
 
 
 def _retire(key: Key, lock: PageLock, destroyed: bool) -> None:

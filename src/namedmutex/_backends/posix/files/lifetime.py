@@ -6,6 +6,9 @@ is the file unlinked, and everyone checks, once it has a lock, that the name is 
 
 A daemon may close its descriptors behind our back. `File.anchor` keeps the lock through that where
 it can. Elsewhere the page is condemned before the unlink, and stays if it has a living owner.
+
+A mutex that remembers also keeps its file while it is owned or abandoned. Whoever opens the name
+next joins that same file, so there is no step at which a kill could lose the news.
 """
 
 from __future__ import annotations
@@ -19,7 +22,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 from ...._runtime import process
 from ...._values.errors import AccessDeniedError, InvalidHandleError, MutexError
@@ -142,20 +145,64 @@ def _not_a_file(path: str, status: os.stat_result) -> InvalidHandleError:
 def join(file: _core.File, path: str) -> bool:
     """Turn an opened file into a handle. If it is stale, remove it and return false."""
     if try_lock(file.fd, fcntl.LOCK_EX):
-        if not is_linked(file.fd, path):
-            raise Busy
-        if (owner := file.condemn()) and liveness.owns_without_descriptor(owner, file):
-            lock(file, path, fcntl.LOCK_SH)
-            return True
-        file.sweep()
-        try:
-            os.unlink(path)
-        except PermissionError:
-            _mark_dead(file)
-            raise Unremovable(file) from None
-        return False
+        state, word = examine(file, path)
+        if state == "stale":
+            remove(file, path)
+            return False
+        if state == "abandoned":
+            _clear_the_dead(file, word)
     lock(file, path, fcntl.LOCK_SH)
     return True
+
+
+def examine(file: _core.File, path: str) -> tuple[Literal["owned", "abandoned", "stale"], int]:
+    """With the exclusive lock won: whether the object lives on without a handle, and why.
+
+    The number is the word of an abandoned one.
+    """
+    if not is_linked(file.fd, path):
+        raise Busy
+    suspect, is_remembered = file.condemn()
+    if suspect and liveness.owns_without_descriptor(suspect, file):
+        return "owned", 0
+    if not is_remembered:
+        return "stale", 0
+    page = os.pread(file.fd, layout.SIZE, 0)
+    word = layout.field(page, layout.WORD)
+    if not word & ~layout.WAITERS:  # an owner without a handle has just released
+        raise Busy
+    token = word & layout.TOKEN
+    had_a_handle = token != layout.field(page, layout.HANDLELESS)
+    is_dead = not token or (had_a_handle and (token == suspect or liveness.is_anchored(token)))
+    return ("abandoned", word) if is_dead or not liveness.is_alive(token, file) else ("owned", 0)
+
+
+def remove(file: _core.File, path: str) -> None:
+    """Destroy an object that `examine` has found to have no owner."""
+    file.sweep()
+    try:
+        os.unlink(path)
+    except PermissionError:
+        _mark_dead(file)
+        raise Unremovable(file) from None
+
+
+def _clear_the_dead(file: _core.File, word: int) -> None:
+    """Leave only the news. Later, a token of another boot or container could pass for alive."""
+    file.sweep()
+    os.pwrite(file.fd, bytes(layout.SIZE - layout.SLOTS), layout.SLOTS)
+    page = _core.Page()
+    try:
+        page.map(file.fd, False)
+        page.swap_if(layout.WORD, word, layout.ABANDONED)
+    finally:
+        page.unmap(True)
+
+
+def remove_if_unused(path: str) -> None:
+    """Do what the last close does."""
+    with suppress(OSError):
+        _core.File(os.open(path, _OPEN), path).close()
 
 
 def rejoin(path: str, key: tuple[int, int], identity: bytes) -> _core.File | None:

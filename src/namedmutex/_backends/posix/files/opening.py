@@ -102,6 +102,8 @@ def _open(request: Request, file: _core.File, path: str) -> FileHandle | None:
         raise InvalidHandleError(f"{what} is another kind of object. Use another name.")
     descriptor = descriptors.current_descriptor(file.fd, what, page)
     access = descriptors.check_access(descriptor, request.access, label(request.name))
+    if request.remember and not layout.field(page, layout.REMEMBERS):
+        os.pwrite(file.fd, layout.YES, layout.REMEMBERS)
     return _handle_for(request, key, file, path, header, access)
 
 
@@ -145,6 +147,8 @@ def _create(
         if not serial:
             descriptors.protect(file.fd, descriptor, name)
         page = layout.new_page(name.canonical if name else "", descriptors.encode(descriptor))
+        if request.remember:
+            page[layout.REMEMBERS : layout.REMEMBERS + 8] = layout.YES
         if serial:
             page[layout.SERIAL : layout.SERIAL + len(serial)] = serial
         lifetime.fill(file, page)

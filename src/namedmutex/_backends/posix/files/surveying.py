@@ -2,7 +2,8 @@
 
 Only `flock` tells whether a file has a handle, and asking takes the exclusive lock of one that
 has none. So a look keeps the rule of every handle: whoever finds a file unused removes it, as its
-last user may have been trying to just then. The page is never touched through a mapping.
+last user may have been trying to just then. A remembered abandonment stays. The page is never
+touched through a mapping.
 """
 
 from __future__ import annotations
@@ -12,9 +13,9 @@ import fcntl
 import os
 import re
 import stat
-import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Literal
 
 from ...._runtime import process
 from ...._values.access import MAXIMUM_ALLOWED, Access, Descriptor
@@ -32,6 +33,8 @@ _OBJECT = paths.PREFIX + "[0-9a-f]{40}"
 _USER_DIRECTORY = paths.PREFIX + "user-([0-9]+)"
 _BELL = paths.PREFIX + "bell-[0-9a-f]{16}"
 
+_Finding = Literal["live", "remembered", "removed"]
+
 
 def survey(location: str | None) -> list[ObjectInfo]:
     base, user = paths.base_directory(location), os.geteuid()
@@ -44,19 +47,20 @@ def survey(location: str | None) -> list[ObjectInfo]:
             found += _matches(paths.user_directory(base, user), _OBJECT)
         for path in found:
             with _opened(path) as file:
-                if file is not None and process.exclusively(_is_live, file, path):
-                    object_infos.append(_look(file, path, base, user))
+                finding = file and process.exclusively(_probe, file, path)
+                if file is not None and finding in ("live", "remembered"):
+                    object_infos.append(_look(file, path, base, user, finding == "live"))
     return [info for info in object_infos if info is not None]
 
 
-def clean(location: str | None) -> list[str]:
+def clean(location: str | None, forget: bool = False) -> list[str]:
     base = paths.base_directory(location)
     removed = []
     handles.recover_all()
     with _reporting(f"clean {base}"):
         for directory in (base, *_user_directories(base)):
             for path in _matches(directory, _OBJECT):
-                removed += _clean_object(path)
+                removed += _clean_object(path, forget)
         removed += namespaces.clean(base)
         # All locations share the sockets' directory. Another location's share of it is what
         # its waiter tables name.
@@ -109,13 +113,19 @@ def _opened(path: str) -> Iterator[_core.File | None]:
             file.close()  # which removes it, if the last handle went while we had a lock
 
 
-def _is_live(file: _core.File, path: str) -> bool | None:
-    """True if it has a handle, false if it had none and is now removed, else `None`."""
+def _probe(file: _core.File, path: str, forget: bool = False) -> _Finding | None:
+    """Remove the file if it is stale. Return what became of it, or `None` if that is unknown."""
     # No shared lock: for that moment we would be a handle, and a creator would join a dead object.
     if not lifetime.try_lock(file.fd, fcntl.LOCK_EX):
-        return lifetime.is_linked(file.fd, path) or None
+        return "live" if lifetime.is_linked(file.fd, path) else None
     try:
-        return lifetime.join(file, path)
+        state, _ = lifetime.examine(file, path)
+        if state == "owned":
+            return "live"
+        if state == "abandoned" and not forget:
+            return "remembered"
+        lifetime.remove(file, path)
+        return "removed"
     except (lifetime.Busy, lifetime.Unremovable):
         return None
     finally:
@@ -126,11 +136,7 @@ def _read(file: _core.File) -> bytes:
     return os.pread(file.fd, layout.SIZE, 0).ljust(layout.SIZE, b"\0")
 
 
-def _field(page: bytes, offset: int) -> int:
-    return int(struct.unpack_from("=Q", page, offset)[0])
-
-
-def _look(file: _core.File, path: str, base: str, user: int) -> ObjectInfo | None:
+def _look(file: _core.File, path: str, base: str, user: int, is_live: bool) -> ObjectInfo | None:
     page = _read(file)
     try:
         header = layout.read_header(page, path)
@@ -152,23 +158,25 @@ def _look(file: _core.File, path: str, base: str, user: int) -> ObjectInfo | Non
     except MutexError:
         descriptor = None
 
+    if not is_live:
+        return ObjectInfo(header.name, "abandoned", None, 0, descriptor)
     page, token = _find_owner(file, page)
     count = sum(_still_waits(w, file) for w in waiters.read_table(page[layout.SLOTS :]))
     if token:
         notes = (layout.NOTE_TOKEN, layout.NOTE_THREAD, layout.NOTE_SINCE)
-        owner = lock.describe(token, *(_field(page, offset) for offset in notes))
+        owner = lock.describe(token, *(layout.field(page, offset) for offset in notes))
         return ObjectInfo(header.name, "owned", owner, count, descriptor)
-    if _field(page, layout.WORD) & (layout.TOKEN | layout.ABANDONED):
+    if layout.field(page, layout.WORD) & (layout.TOKEN | layout.ABANDONED):
         return ObjectInfo(header.name, "abandoned", None, count, descriptor)
     return ObjectInfo(header.name, "free", None, count, descriptor)
 
 
 def _find_owner(file: _core.File, page: bytes) -> tuple[bytes, int]:
     """A copy of the page, and the token of its living owner or 0."""
-    token = _field(page, layout.WORD) & layout.TOKEN
+    token = layout.field(page, layout.WORD) & layout.TOKEN
     while token and not liveness.is_alive(token, file):
         page = _read(file)  # it may have released and left since the copy was made
-        judged, token = token, _field(page, layout.WORD) & layout.TOKEN
+        judged, token = token, layout.field(page, layout.WORD) & layout.TOKEN
         if token == judged:
             return page, 0
     return page, token
@@ -182,14 +190,15 @@ def _still_waits(waiter: waiters.Waiter, file: _core.File) -> bool:
     return waiter.present
 
 
-def _clean_object(path: str) -> list[str]:
+def _clean_object(path: str, forget: bool) -> list[str]:
     with _opened(path) as file:
         if file is None:
             return []
         table = waiters.read_table(_read(file)[layout.SLOTS :])
         bells = (_bell_path(waiter.bell) for waiter in table if waiter.bell & _core.ON_DISK)
         removed = list(filter(_remove_if_dead, bells))
-        return [*removed, path] if process.exclusively(_is_live, file, path) is False else removed
+        finding = process.exclusively(_probe, file, path, forget)
+        return [*removed, path] if finding == "removed" else removed
 
 
 def _bell_path(number: int) -> str:

@@ -19,6 +19,7 @@ Anyone who may open the file can write anything here, so every reader checks wha
 import codecs
 import os
 import struct
+import sys
 from typing import NamedTuple
 
 from ...._values.errors import InvalidHandleError, MutexError
@@ -32,6 +33,7 @@ KIND = 12
 
 _HEADER = struct.Struct("=8sII16sH")  # magic, version, kind, random id, bytes in the name
 IDENTITY = slice(16, 32)
+REMEMBERS = 48  # 1 once a handle has asked that the file stay while the mutex is not released
 HANDLELESS = 56  # the token of an owner that has closed its last handle
 WORD = 64
 NOTE_TOKEN, NOTE_THREAD, NOTE_SINCE = 72, 80, 88  # hints about the owner with that token
@@ -47,6 +49,7 @@ SLOT_TOKEN, SLOT_BELL = 8, 16
 
 WAITERS, ABANDONED = 1, 2
 TOKEN = ~(WAITERS | ABANDONED)
+YES = (1).to_bytes(8, sys.byteorder)  # a field that is set
 
 
 class Header(NamedTuple):
@@ -62,6 +65,11 @@ def new_page(name: str, descriptor: bytes, kind: int = MUTEX) -> bytearray:
     page[NAME : NAME + len(encoded)] = encoded
     page[DESCRIPTORS : DESCRIPTORS + len(descriptor)] = descriptor
     return page
+
+
+def field(page: bytes, offset: int) -> int:
+    """One of the 64-bit numbers, from a copy of the page."""
+    return int.from_bytes(page[offset : offset + 8], sys.byteorder)
 
 
 def read_header(page: bytes | bytearray, what: str) -> Header:

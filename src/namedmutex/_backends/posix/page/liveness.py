@@ -98,6 +98,11 @@ def owns_without_descriptor(token: int, file: _core.File) -> bool:
     return 0 != _recorded_stamp(token) == _inspect(pid) and _may_have_mapped(pid, file)
 
 
+def is_anchored(token: int) -> bool:
+    """Whether its process can't lose its handle, and so is dead if the file has none."""
+    return token & (LEASED | BY_DESCRIPTOR) == LEASED
+
+
 def _recorded_stamp(token: int) -> int:
     return 0 if token & LEASED else token >> 43 & _STAMPS - 1
 
