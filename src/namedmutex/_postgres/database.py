@@ -65,7 +65,7 @@ class Database:
         return self._session
 
     def open(
-        self, name: Name, create: bool, initial: Acquisition | None, token: object
+        self, name: Name, create: bool, initial: Acquisition | None, token: object, remember: bool
     ) -> tuple[ServerLock, bool]:
         """Add `token` to the handles of a mutex. Also return whether that made the mutex."""
         session, key = self.session, table.encode(name.canonical)
@@ -73,6 +73,7 @@ class Database:
 
         def work(connection: Connection) -> tuple[ServerLock, bool]:
             lock, created = self._open(connection, name, create, initial is not None)
+            lock.remembers |= remember
             if created and initial is not None:
                 waiter = Waiter(lock, initial, lambda: None)
                 waiter.patience = 0  # the offer does not lapse
@@ -175,6 +176,10 @@ class Database:
 
     def open_ids(self) -> list[int]:
         return [lock.id for lock in self.locks.values() if lock.is_attached and lock.id]
+
+    def used_ids(self) -> list[int]:
+        """Also those that are owned without a handle."""
+        return self.open_ids() + [lock.id for lock in self.owned if lock.id]
 
     def check_quota(self, connection: Connection, more: int, share: float) -> None:
         held = len(self.locks) + len(self.owned) + 2 * len(self.queues)

@@ -84,5 +84,7 @@ def connect(request: Request) -> ServerHandle:
         raise _lacks(_INHERITANCE)
     token = object()
     database = Database.at(request.location)
-    lock, created = database.open(request.name, request.create, request.initial, token)
+    lock, created = database.open(
+        request.name, request.create, request.initial, token, request.remember
+    )
     return ServerHandle(lock, token, request, created)

@@ -39,6 +39,7 @@ class ServerLock(RemoteLock):
         self.label = label
         self.state: Any = None
         self.handles: set[object] = set()
+        self.remembers = False  # whether one of this process's handles has asked for that
         self.reset()
 
     def reset(self) -> None:
@@ -132,7 +133,9 @@ class ServerLock(RemoteLock):
             raise self.closed_error()
         while not self.is_attached or self.id is None:
             self.id = table.open(connection, self.name, unless_stale=False)
-            self.id = self.id or table.create(connection, self.name, abandoned=self._was_lost)
+            self.id = self.id or table.create(
+                connection, self.name, abandoned=self._was_lost, remember=self.remembers
+            )
             self.is_attached = self.id is not None
         self._was_lost = False
         return self.id
@@ -180,6 +183,7 @@ class ServerLock(RemoteLock):
             name=self.name,
             overtake=overtake,
             reserved=reserved,
+            remember=self.remembers,
             place=self.place.number,
             thread_id=waiter.acquisition.thread_id or None,
             **self.session.owner_columns,
@@ -281,6 +285,7 @@ class ServerLock(RemoteLock):
         try:
             if self.database.owned.get(self) is hold:
                 self._release(abandoned)
+                self._delete_if_left_over()
         finally:
             if hold.released is not None and not hold.released.done():
                 hold.released.set_result(None)
@@ -290,6 +295,13 @@ class ServerLock(RemoteLock):
                 self.session.run_once(connection, partial(self.acquire_for_waiter, overtake=False))
         self._settle()
 
+    def _delete_if_left_over(self) -> None:
+        """A row that remembers outlives its last handle for as long as it is owned."""
+        connection, id = self.session.connection, self.id
+        if not self.is_attached and connection is not None and id is not None:
+            with suppress(MutexError):  # then a sweep deletes it
+                self.session.run_once(connection, partial(table.delete_if_stale, id=id))
+
     def _release(self, abandoned: bool) -> None:
         """Release on the server. If that fails, the mutex is freed all the same, as abandoned."""
         session, owned, id = self.session, self.database.owned, self.id
@@ -297,7 +309,9 @@ class ServerLock(RemoteLock):
             return
         session.worker.cancel((self, "offer"))
         self._offered_to = None
-        release = partial(table.release, id=id, fence=hold.fence, abandoned=abandoned)
+        release = partial(
+            table.release, id=id, fence=hold.fence, abandoned=abandoned, remember=self.remembers
+        )
         try:
             if not session.run_once(session.connection, release):
                 session.lose("the server's session did not have the lock")

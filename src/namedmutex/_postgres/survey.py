@@ -21,12 +21,12 @@ T = TypeVar("T")
 def _visit(location: str | None, work: Callable[[Connection, list[int]], list[T]]) -> list[T]:
     """Run work on the process's connection, or else on one of its own.
 
-    `work` also gets the ids of which that connection has handles.
+    `work` also gets the ids that this connection has open or owns.
     """
     assert location is not None
     database = Database.at(location)
     if (session := database.session).connection is not None:
-        run = partial(session.run, lambda connection: work(connection, database.open_ids()))
+        run = partial(session.run, lambda connection: work(connection, database.used_ids()))
         return session.worker.ask(run).result()
     with closing(login.connect(database.address)) as connection:
         try:
@@ -52,7 +52,7 @@ def survey(location: str | None) -> list[ObjectInfo]:
 def clean(location: str | None, forget: bool = False) -> list[str]:
     removed = []
     while True:
-        names = _visit(location, table.sweep)
+        names = _visit(location, partial(table.sweep, forget=forget))
         removed += [f"the row of {label(table.decode(name))}" for name in names]
         if len(names) < table.SWEEP_ROWS:
             return removed

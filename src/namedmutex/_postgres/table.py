@@ -1,8 +1,10 @@
 """The statements on the table and its advisory locks. None of them waits for a mutex.
 
 A row is one life of a mutex. `unreleased` counts the ownerships, up to 2, since the last clean
-release. `backend` is the server process that the columns after it describe, and a release clears
-it. `keys` explains the locks. SQL keeps no order among conditions, so those that lock are in CASEs.
+release. 3 and 4 mean the same as 1 and 2, and that the row is to be remembered; the first release
+reads them as it reads 2. `backend` is the server process that the columns after it describe, and a
+release clears it. `keys` explains the locks. SQL keeps no order among conditions, so those that
+lock are in CASEs.
 """
 
 from __future__ import annotations
@@ -15,6 +17,9 @@ from .keys import CHANNEL, HANDLE, IS_OURS, OWNER, PLACES, TURN, WAITING
 SWEEP_ROWS = 100  # at a time, since each takes an entry in the lock table
 
 _ID = "%(id)s::integer"
+_IS_REMEMBERED = "unreleased > 2"
+# What to add to a count of 1 or 2. Only a clean release ends the memory, whoever the owner is.
+_REMEMBERING = f"CASE WHEN %(remember)s OR {_IS_REMEMBERED} THEN 2 ELSE 0 END"
 
 # --- Handles
 
@@ -23,13 +28,19 @@ _ID = "%(id)s::integer"
 # from a crash keeps the postmaster, but resets the statistics. No ordinary role can see when a
 # standby was promoted, so what it has replayed is kept until its next restart.
 _STARTED = "greatest(pg_postmaster_start_time(), (SELECT stats_reset FROM pg_stat_archiver))"
-# Whether a row stays although it has no handle. Every statement that deletes rows asks this.
-_IS_KEPT = f"""coalesce(unreleased > 0 AND (
+_AWAITS_HANDLES = f"""coalesce(unreleased > 0 AND (
     since < {_STARTED} AND now() < {_STARTED} + interval '10 minutes'
     OR since < pg_last_xact_replay_timestamp() + interval '1 second'
 ), false)"""
+# Whether a row stays although it has no handle. Every statement that deletes rows asks this.
+_IS_KEPT = f"({_IS_REMEMBERED} OR {_AWAITS_HANDLES})"
 # A session's own locks never stand in its way, so it must have no handle of the row.
 _IS_STALE = f"CASE WHEN {_IS_KEPT} THEN false ELSE pg_try_advisory_xact_lock({HANDLE}, id) END"
+# An owner may have closed its handles, and is not forgotten.
+_CAN_BE_FORGOTTEN = f"""CASE
+    WHEN {_AWAITS_HANDLES} OR NOT {_IS_REMEMBERED} THEN false
+    WHEN pg_try_advisory_xact_lock({HANDLE}, id) THEN pg_try_advisory_xact_lock_shared({OWNER}, id)
+END"""
 
 _FIND = f"""
     WITH found AS (SELECT id FROM namedmutex.mutexes WHERE name = %(name)s),
@@ -58,7 +69,8 @@ _DELETE = f"""
 _SWEEP = f"""
     DELETE FROM namedmutex.mutexes WHERE id = ANY (ARRAY(
         SELECT id FROM namedmutex.mutexes
-        WHERE CASE WHEN id NOT IN (SELECT unnest(%(open)s::integer[])) THEN {_IS_STALE} END
+        WHERE CASE WHEN id IN (SELECT unnest(%(open)s::integer[])) THEN false
+            WHEN {_IS_STALE} THEN true WHEN %(forget)s THEN {_CAN_BE_FORGOTTEN} END
         LIMIT {SWEEP_ROWS} FOR UPDATE SKIP LOCKED
     ))
     RETURNING name
@@ -88,22 +100,32 @@ def open(connection: Connection, name: bytes, unless_stale: bool) -> int | None:
 
 
 def create(
-    connection: Connection, name: bytes, reserve: bool = False, abandoned: bool = False
+    connection: Connection,
+    name: bytes,
+    reserve: bool = False,
+    abandoned: bool = False,
+    remember: bool = False,
 ) -> int | None:
     """Get a handle of a new row, unless another was faster. `reserve` also locks OWNER."""
-    made = connection.row(_CREATE, {"name": name, "reserve": reserve, "unreleased": int(abandoned)})
+    unreleased = (3 if remember else 1) if abandoned else 0
+    made = connection.row(_CREATE, {"name": name, "reserve": reserve, "unreleased": unreleased})
     return None if made is None else int(made[0])
 
 
 def close(connection: Connection, id: int) -> bool:
     """Give a handle up. Return whether it was the last, so that the row is gone."""
     connection.execute(_UNLOCK_HANDLE, {"id": id})
+    return delete_if_stale(connection, id)
+
+
+def delete_if_stale(connection: Connection, id: int) -> bool:
+    """The session must have no handle of the row."""
     return bool(connection.execute(_DELETE, {"id": id}))
 
 
-def sweep(connection: Connection, open_here: list[int]) -> list[bytes]:
+def sweep(connection: Connection, open_here: list[int], forget: bool = False) -> list[bytes]:
     """Delete up to `SWEEP_ROWS` rows that nobody uses, and return their names."""
-    return [name for (name,) in connection.execute(_SWEEP, {"open": open_here})]
+    return [name for (name,) in connection.execute(_SWEEP, {"open": open_here, "forget": forget})]
 
 
 # --- Owning and waiting
@@ -137,14 +159,16 @@ _ACQUIRE = f"""
         END AS verdict
     ), noted AS (
         UPDATE namedmutex.mutexes SET
-            fence = DEFAULT, unreleased = least(unreleased + 1, 2), since = clock_timestamp(),
+            fence = DEFAULT, since = clock_timestamp(),
+            unreleased = least(unreleased + 1, 2) + {_REMEMBERING},
             backend = pg_backend_pid(), host = %(host)s, pid = %(pid)s::bigint,
             thread_id = %(thread_id)s::bigint, process_name = %(process_name)s,
             user_name = %(user)s
         WHERE id = {_ID} AND name = %(name)s AND (SELECT verdict = 'acquired' FROM attempt)
         RETURNING fence, unreleased, set_config('synchronous_commit', %(durability)s, true)
     )
-    SELECT verdict, fence, unreleased > 1, CASE WHEN verdict = 'acquired' THEN {_LEAVE_QUEUE} END
+    SELECT verdict, fence, unreleased IN (2, 4),
+        CASE WHEN verdict = 'acquired' THEN {_LEAVE_QUEUE} END
     FROM attempt LEFT JOIN noted ON true
 """
 # It unlocks before it commits. The next owner's update then waits for this one's row lock.
@@ -152,7 +176,8 @@ _ACQUIRE = f"""
 # So a waiter either finds the mutex free or is notified.
 _RELEASE = f"""
     WITH cleared AS (
-        UPDATE namedmutex.mutexes SET unreleased = %(unreleased)s::smallint, backend = NULL
+        UPDATE namedmutex.mutexes SET backend = NULL,
+            unreleased = CASE WHEN %(abandoned)s THEN 1 + {_REMEMBERING} ELSE 0 END
         WHERE id = {_ID} AND fence = %(fence)s::bigint
         RETURNING id
     ), unlocked AS MATERIALIZED (
@@ -204,9 +229,9 @@ def acquire(connection: Connection, **values: object) -> tuple[Verdict, int | No
     return verdict, fence, bool(abandoned)
 
 
-def release(connection: Connection, id: int, fence: int, abandoned: bool) -> bool:
+def release(connection: Connection, id: int, fence: int, abandoned: bool, remember: bool) -> bool:
     """Release, and notify any waiters. Return whether this session was the owner."""
-    values = {"id": id, "fence": fence, "unreleased": int(abandoned)}
+    values = {"id": id, "fence": fence, "abandoned": abandoned, "remember": remember}
     return bool(connection.row(_RELEASE, values)[0])
 
 
