@@ -27,7 +27,7 @@ from .._waiting import drivers
 from .._waiting.algorithm import Wait, check_timeout
 from . import decorating, limits, sharing
 from .mutex import NamedMutex
-from .several import Entry, MultiHold
+from .several import OpenBlock, MultiHold
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -251,7 +251,7 @@ class SlotHold(MultiHold[HeldSlot]):
                 break
         else:
             return None
-        entry = Entry(frame, caller)
+        entry = OpenBlock(frame, caller)
         try:
             if shortcut.__enter__() is None:
                 return None

@@ -53,7 +53,7 @@ else:
     _Exits = bases.LockContextBase
 
 
-class Entry:
+class OpenBlock:
     """Who entered one open block, and from which frame."""
 
     __slots__ = ("caller", "frame")
@@ -81,7 +81,7 @@ class MultiHold(_Exits, Generic[T]):
                 raise ValueError(f"{mutex._handle.label} is given twice.")
             states.add(mutex._handle.state)
         self._handles = [mutex._handle for mutex in self._mutexes]
-        self._entries: dict[Entry, list[Handle]] = {}  # what is yet to be released
+        self._entries: dict[OpenBlock, list[Handle]] = {}  # what is yet to be released
         self._strategy = strategy_for(self._handles)
 
     def _kind(self) -> type[Wait]:
@@ -101,10 +101,10 @@ class MultiHold(_Exits, Generic[T]):
         if not won:
             raise wait.timeout_error()
         held = self._describe(won)
-        self._entries[Entry(won[0].frame, wait.caller)] = [each.handle for each in won]
+        self._entries[OpenBlock(won[0].frame, wait.caller)] = [each.handle for each in won]
         return held
 
-    def _entry_of(self, frame: FrameType | None) -> Entry:
+    def _entry_of(self, frame: FrameType | None) -> OpenBlock:
         """The block that this frame is leaving. Any task or thread may run its exit."""
         entries = list(self._entries.items())[::-1]
         for entry, _ in entries:
