@@ -42,7 +42,8 @@ def trio_under_wine():
 
 
 @pytest.fixture
-def windows_backend(request):
+def windows_backend(request, tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("NAMEDMUTEX_DIR", str(tmp_path_factory.mktemp("remembered")))
     if IS_WINE and "run" in request.fixturenames:
         request.getfixturevalue("trio_under_wine")
     return Backend("windows", lacks=WINE_LACKS if IS_WINE else WINDOWS_LACKS)

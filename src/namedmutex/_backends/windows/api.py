@@ -111,6 +111,9 @@ CreateFileW = declare(
     kernel32, "CreateFileW", Owned, TEXT, DWORD, DWORD, POINTER, DWORD, DWORD, HANDLE
 )
 ReadFile = declare(kernel32, "ReadFile", BOOL, HANDLE, POINTER, DWORD, POINTER, POINTER)
+SetFileInformationByHandle = declare(
+    kernel32, "SetFileInformationByHandle", BOOL, HANDLE, DWORD, POINTER, DWORD
+)
 
 CreateFileMappingW = declare(
     kernel32, "CreateFileMappingW", Owned, HANDLE, POINTER, DWORD, DWORD, DWORD, TEXT
@@ -173,6 +176,14 @@ def duplicate(handle: c_void_p, access: int, inheritable: bool = False) -> Owned
     twin = Owned()
     DuplicateHandle(THIS_PROCESS, handle, THIS_PROCESS, ctypes.byref(twin), access, inheritable, 0)
     return twin
+
+
+def open_file(path: str, access: int, sharing: int, how: int) -> Owned:
+    """CreateFileW, but with a false result for a failure."""
+    file: Owned = CreateFileW(path, access, sharing, None, how, 0, None)
+    if file.value == HANDLE(-1).value:
+        file.value = None
+    return file
 
 
 def new_bell() -> Owned:

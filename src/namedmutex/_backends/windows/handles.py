@@ -16,9 +16,9 @@ from ..._runtime import process
 from ..._values.access import ALL, MAXIMUM_ALLOWED, SYNCHRONIZE, Descriptor, describe, refusal
 from ..._values.errors import InvalidHandleError, MutexError, MutexNotFoundError
 from ..._values.names import LOCAL, Name, label
-from ..._values.results import ACQUIRED
+from ..._values.results import ABANDONED, ACQUIRED
 from ..interface import Request
-from . import api, keeper, namespaces, objects, security
+from . import api, keeper, memory, namespaces, objects, security
 from .companions import Link
 from .lock import KernelLock
 
@@ -48,12 +48,18 @@ def _unnamed(leaf: str) -> Name:
 def connect(request: Request) -> KernelHandle:
     check_location(request.location)
     name = request.name or _unnamed(UNNAMED + os.urandom(16).hex())
-    descriptor = security.resolve(request.descriptor) if request.create else None
-    with namespaces.entered(request.bounds):
-        return process.exclusively(_connect, request, name, descriptor)
+    with namespaces.entered(request.bounds), memory.Past(request) as past:
+        # A mutex that is remembered still exists for its users, although the kernel must make it.
+        if past.is_unreleased:
+            request = request._replace(initial=None)
+        creates = request.create or past.is_unreleased
+        descriptor = security.resolve(request.descriptor) if creates else None
+        return process.exclusively(_connect, request, name, descriptor, past)
 
 
-def _connect(request: Request, name: Name, descriptor: Descriptor | None) -> KernelHandle:
+def _connect(
+    request: Request, name: Name, descriptor: Descriptor | None, past: memory.Past
+) -> KernelHandle:
     acquisition, result = request.initial, None
     by = keeper.first() if acquisition is not None and keeper.is_needed(acquisition) else None
     # The handle and the last error get here with no Python code between, so nothing drops them.
@@ -68,20 +74,24 @@ def _connect(request: Request, name: Name, descriptor: Descriptor | None) -> Ker
         handle, code = outcome
         if not handle:
             raise _explain(request, name, code)
-        created = request.create and code != api.ERROR_ALREADY_EXISTS
+        is_new = descriptor is not None and code != api.ERROR_ALREADY_EXISTS
         is_known = not request.access & MAXIMUM_ALLOWED
         access = request.access if is_known else objects.granted_access(handle)
-        lock = _lock_for(handle, access, name, label(request.name), descriptor if created else None)
-        result = KernelHandle(handle, lock, request, access, created)
-        if created and acquisition is not None:
+        lock = _lock_for(handle, access, name, label(request.name), descriptor if is_new else None)
+        result = KernelHandle(handle, lock, request, access, is_new and not past.is_unreleased)
+        past.give_to(lock)
+        if is_new and acquisition is not None:
             thread, owner = get_native_id() if by is None else by.id, acquisition.owner
             lock.owner, lock.thread, lock.keeper, acquisition.result = owner, thread, by, ACQUIRED
             lock.begin(acquisition, lock.open_link())
+            if acquisition.result is ABANDONED:  # another has come and died since the look
+                lock.release(owner, True)
+                acquisition.result, result.created = None, False
         return result
     except BaseException:
         # Another process may have opened it since, and would wait for ever.
         if acquisition is not None and acquisition.result is not None:
-            lock.release(acquisition.owner, False)
+            lock.release(acquisition.owner, acquisition.result is ABANDONED)
             acquisition.result = None
         elif (
             acquisition is not None
@@ -175,11 +185,11 @@ def _allowed(handle: api.Owned) -> int:
 
 
 def adopt(number: int, proof: str, request: Request) -> KernelHandle:
-    with _in_its_namespace(c_void_p(number), request):
-        return process.exclusively(_adopt, number, proof, request)
+    with _in_its_namespace(c_void_p(number), request), memory.Past(request) as past:
+        return process.exclusively(_adopt, number, proof, request, past)
 
 
-def _adopt(number: int, proof: str, request: Request) -> KernelHandle:
+def _adopt(number: int, proof: str, request: Request, past: memory.Past) -> KernelHandle:
     # The kernel ignores a handle's two lowest bits.
     is_free = 0 < number < 2**31 and number % 4 == 0 and number not in _numbers
     if not is_free or objects.mutex_path(c_void_p(number)) != proof:
@@ -188,6 +198,7 @@ def _adopt(number: int, proof: str, request: Request) -> KernelHandle:
     access = objects.granted_access(handle)
     name = request.name or _unnamed(proof.rpartition("\\")[2])
     lock = _lock_for(handle, access, name, label(request.name), None)
+    past.give_to(lock)
     return KernelHandle(handle, lock, request, access, False)
 
 

@@ -16,21 +16,13 @@ from ..._values.access import ALL, Access
 from ..._values.errors import MutexError
 from ..._values.names import parse, utf16
 from ..interface import Request
-from . import api, security
+from . import api, profile, security
 
-_LOCAL_APP_DATA = 0x801C  # CSIDL_LOCAL_APPDATA | CSIDL_FLAG_CREATE
-_NO_PACKAGE = 15700  # APPMODEL_ERROR_NO_PACKAGE
 _GENERIC_READ, _SHARE_ALL, _OPEN_EXISTING = 0x80000000, 7, 3
 
 
 def directory() -> str:
-    """Not from the environment, which two starts need not share."""
-    arguments = api.HANDLE, api.DWORD, api.HANDLE, api.DWORD, api.POINTER
-    find = api.declare(api.load("shell32"), "SHGetFolderPathW", ctypes.c_int32, *arguments)
-    path = ctypes.create_unicode_buffer(260)
-    if result := find(None, _LOCAL_APP_DATA, None, 0, path):
-        raise api.error("find the user's profile", result & 0xFFFF)
-    return os.path.join(path.value, "namedmutex", "instances")
+    return os.path.join(profile.directory(), "instances")
 
 
 def instance_request(app_id: str) -> Request:
@@ -59,9 +51,7 @@ def _current_name(stem: str) -> str:
 
 def _read(path: str) -> bytes:
     """Not with open(), which fails for as long as a racer's rename has the file open."""
-    file = api.CreateFileW(path, _GENERIC_READ, _SHARE_ALL, None, _OPEN_EXISTING, 0, None)
-    if file.value == api.HANDLE(-1).value:
-        file.value = None
+    if not (file := api.open_file(path, _GENERIC_READ, _SHARE_ALL, _OPEN_EXISTING)):
         raise api.error(f"read {path}")
     content, size = ctypes.create_string_buffer(4096), api.DWORD()
     if not api.ReadFile(file, content, len(content), ctypes.byref(size), None):
@@ -69,30 +59,8 @@ def _read(path: str) -> bytes:
     return content.raw[: size.value]
 
 
-def _is_packaged() -> bool:
-    """Whether this is a packaged app, as the Microsoft Store's Python is."""
-    return bool(api.GetCurrentPackageFullName(ctypes.byref(api.DWORD()), None) != _NO_PACKAGE)
-
-
-def _make_directory(path: str) -> None:
-    """Make it where every Python sees it.
-
-    A directory that a packaged app makes in AppData is private to its package, with all that is
-    put in it. One that was made from outside is shared, and cmd.exe runs outside.
-    """
-    if not os.path.isdir(path) and _is_packaged():
-        import subprocess
-
-        env = {**os.environ, "NEW_DIRECTORY": path}  # so that cmd.exe takes it as plain text
-        with suppress(OSError):
-            subprocess.run(
-                'mkdir "%NEW_DIRECTORY%"', shell=True, env=env, input=b"", capture_output=True
-            )
-    os.makedirs(path, exist_ok=True)
-
-
 def _publish(path: str) -> None:
-    _make_directory(os.path.dirname(path))
+    profile.make_directory(os.path.dirname(path))
     draft = f"{path}.{os.urandom(8).hex()}"
     try:
         with open(draft, "xb") as file:

@@ -16,6 +16,7 @@ result no Ctrl-C can drop: the call is made by the unpacking.
 
 from __future__ import annotations
 
+import atexit
 import ctypes
 import os
 import sys
@@ -37,7 +38,7 @@ from ..._values.names import GLOBAL, LOCAL, Name
 from ..._values.results import ABANDONED, ACQUIRED, Owner
 from ..interface import Acquisition
 from ..plain import QuickLock
-from . import api, keeper, objects
+from . import api, keeper, memory, objects
 from .api import WAIT_ABANDONED, ReleaseMutex, WaitForMultipleObjects, WaitForSingleObject
 from .companions import LEAVING, PID, SINCE, THREAD, Link
 from .keeper import MAIN, Keeper
@@ -58,8 +59,11 @@ class KernelLock(QuickLock):
         "label",
         "link",
         "name",
+        "noted_in",
         "owed",
         "owner",
+        "record",
+        "record_path",
         "state",
         "tainted",
         "thread",
@@ -77,6 +81,9 @@ class KernelLock(QuickLock):
         self.keeper: Keeper | None = None
         self.owed = False
         self.tainted = False  # whether the next owner must be told of an abandonment
+        self.record_path: str | None = None
+        self.record: memory.Record | None = None  # if the mutex remembers
+        self.noted_in: memory.Record | None = None  # the same, once the owner has set it
         self.entries: dict[BaseQueueEntry, None] = {}
         self._python_thread: threading.Thread | None = None
 
@@ -99,10 +106,14 @@ class KernelLock(QuickLock):
         self.keeper = None
         if me != MAIN:
             self._python_thread = threading.current_thread()
-        if code != 1:  # reporting it is for the slow path
+        record = self.record
+        if code != 1 or (record is not None and record.is_unreleased):  # for the slow path
             self.tainted = True
             self.release(owner, True)
             return False
+        if record is not None:
+            record.is_unreleased = True
+            self.noted_in = record
         notes = link.notes
         notes[PID] = _PID
         notes[THREAD] = me
@@ -155,6 +166,14 @@ class KernelLock(QuickLock):
         if link.is_flagged():
             acquisition.result = ABANDONED
             api.ResetEvent(link.flag)
+        if self.record is None and acquisition.result is ABANDONED and self.record_path:
+            # The dead owner may have asked to remember, and its news is not to be told twice.
+            self.use_record(memory.find(self.record_path))
+        if (record := self.record) is not None:
+            if record.is_unreleased and record is not self.noted_in:
+                acquisition.result = ABANDONED
+            record.is_unreleased = True
+            self.noted_in = record
         link.notes[:] = _PID, acquisition.thread_id, time_ns(), 0
 
     def enqueue(
@@ -175,7 +194,9 @@ class KernelLock(QuickLock):
         if not (abandoned or self.tainted) and self.thread == me and link and self.handles:
             if self.owner is not owner:
                 return False
-            self.owner = None
+            if self.noted_in is not None:
+                self.noted_in.is_unreleased = False
+            self.owner = self.noted_in = None
             self.thread = link.notes[PID] = 0
             ReleaseMutex(link.mutex)
             return True
@@ -187,6 +208,9 @@ class KernelLock(QuickLock):
             return False
         self.owner, self.owed = None, True
         self.tainted |= abandoned
+        if self.noted_in is not None:
+            self.noted_in.is_unreleased = self.tainted
+            self.noted_in = None
         if is_ending:  # leave it to the kernel, which tells native programs too
             if (link := self.link) is not None:
                 link.notes[:] = 0, 0, time_ns(), me
@@ -247,6 +271,24 @@ class KernelLock(QuickLock):
         """Whether the kernel may have made the release that is owed, at the end of `thread`."""
         return self.owed and self.keeper is None and self.thread != MAIN
 
+    # --- Remembering
+
+    def use_record(self, record: memory.Record | None) -> None:
+        """Remember from now on, if there is a record. An ownership that has begun counts too."""
+        if record is None or self.record is not None:
+            return
+        _remembering.add(self)
+        self.record = record
+        if self.owner is not None and not record.is_unreleased:
+            record.is_unreleased = True
+            self.noted_in = record
+
+    def drop_record(self) -> None:
+        """Close the record. The last to do so deletes it, unless it has news."""
+        if self.record is not None and self.record_path is not None:
+            self.record = None
+            memory.remove_if_unused(self.record_path)
+
     # --- Without handles
 
     def _open_again(self) -> api.Owned:
@@ -277,8 +319,8 @@ class KernelLock(QuickLock):
 
     def unlink(self) -> None:
         """If the last handle has closed, let the kernel destroy the object unless others use it."""
-        if self.handles:
-            return
+        if self.handles or (self.thread and self.owner is not None and self.record is not None):
+            return  # a mutex that remembers lasts for as long as it is owned
         if self.thread and self.link is not None:
             # A private namespace may be closed by then.
             again = self._open_again() if self.name.scope in (LOCAL, GLOBAL) else None
@@ -286,6 +328,7 @@ class KernelLock(QuickLock):
                 return  # it could never be released, so it stays open until it is
             del again
         self.link = None
+        self.drop_record()
         if self.owner is not None and not self._open_again() and api.last_error() == 2:
             self.disown()
 
@@ -329,6 +372,16 @@ class KernelLock(QuickLock):
         link = self.open_link()
         owned, state = self._look(link)
         return link.describe_owner(state) if owned else None
+
+
+_remembering: WeakSet[KernelLock] = WeakSet()
+
+
+@atexit.register
+def _drop_records() -> None:
+    for lock in list(_remembering):
+        if lock.owner is None:
+            lock.drop_record()
 
 
 _owed_by_main: set[KernelLock] = set()
