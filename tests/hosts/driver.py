@@ -123,6 +123,15 @@ class Driver:
         assert counter.read() == before + 4
         self.check_it_ends_free(abandonments=1)
 
+    def check_a_time_limit(self, host, begin):
+        """`begin` starts an update that hangs, until the host raises an exception in it."""
+        counter.TRAP.touch()
+        begin()
+        until(lambda: list(Path().glob("trapped.*")))
+        host.add(4)
+        assert counter.read() == 4
+        self.check_it_ends_free(abandonments=1)
+
 
 def _is_dead(process):
     """Whether its last thread has gone, and its sockets with it."""

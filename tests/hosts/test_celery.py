@@ -22,3 +22,10 @@ def test_tasks_take_turns_and_a_kill_is_reported(driver):
     require_packages("celery")
     driver.start(WORKER)
     driver.check(Queue(driver))
+
+
+def test_a_soft_time_limit_abandons_on_error(driver):
+    require_packages("celery")
+    worker = driver.start(WORKER)
+    driver.check_a_time_limit(Queue(driver), lambda: driver.start("celery_app 1 overrun"))
+    assert "Soft time limit" in worker.log()

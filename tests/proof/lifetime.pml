@@ -3,7 +3,12 @@
  * Three processes each get a handle and close it, and any may die before any step. A process
  * creates in either way: Linux's (fill, then link) or the portable one (name, then fill).
  *
- * -DNO_RECHECK skips the check that a locked file still has the name, and must make this fail.
+ * The mutex remembers, and one that has a handle may leave it released or not. A mutex that does
+ * not remember behaves as one that is always released.
+ *
+ * Each of these must make this fail:
+ * -DNO_RECHECK skips the check that a locked file still has the name.
+ * -DREAD_EARLY has a closer read the word before it has the exclusive lock.
  */
 #define N 3
 #define FILES 8
@@ -15,6 +20,7 @@ byte name = 1;   /* the file at the path, or NONE; a crash has left one */
 byte file[N];    /* the file that each process has open */
 byte flock[N];
 bool blank[FILES];
+byte unreleased; /* the file whose word is not free, or NONE */
 bool gone[N], crashed;
 byte dying = N;  /* it forgets its state before anyone moves, which keeps the search small */
 bool handle[N];  /* what the checks know: who was given a handle and has not closed it */
@@ -25,6 +31,7 @@ byte closing[N]; /* the file that a closer had, and remembers */
 #define IN_USE(f) (name == f || file[0] == f || file[1] == f || file[2] == f || \
                    closing[0] == f || closing[1] == f || closing[2] == f)
 #define LOCKED_OUT (flock[0] == EXCLUSIVE || flock[1] == EXCLUSIVE || flock[2] == EXCLUSIVE)
+#define RELEASED (unreleased != file[_pid])
 #define AGREE(p, q) (!handle[p] || !handle[q] || file[p] == file[q])
 
 #ifdef NO_RECHECK
@@ -54,8 +61,14 @@ inline close_file() {
         closing[_pid] = file[_pid]; file[_pid] = NONE; flock[_pid] = NONE
     };
     d_step { ok = name == closing[_pid]; file[_pid] = ok * name; closing[_pid] = NONE };
+#ifdef READ_EARLY
+    d_step { ok = ok && RELEASED };
     if :: ok -> try_lock(EXCLUSIVE) :: else fi;
     d_step { ok = ok && LINKED };
+#else
+    if :: ok -> try_lock(EXCLUSIVE) :: else fi;
+    d_step { ok = ok && RELEASED && LINKED };
+#endif
     d_step { if :: ok -> name = NONE :: else fi };
     d_step { file[_pid] = NONE; flock[_pid] = NONE; ok = false; forget_unused() }
 }
@@ -77,7 +90,8 @@ active [N] proctype process() provided (dying == N || dying == _pid) {
         :: file[_pid] != NONE ->
             try_lock(EXCLUSIVE);
             if
-            :: ok -> /* stale */
+            :: ok && !RELEASED -> lock_shared() /* remembered */
+            :: ok && RELEASED -> /* stale */
                 ok = LINKED;
                 d_step { if :: ok -> name = NONE :: else fi; ok = false }
             :: else -> lock_shared(); d_step { ok = ok && !blank[file[_pid]] }
@@ -103,7 +117,10 @@ active [N] proctype process() provided (dying == N || dying == _pid) {
             handle[_pid] = true;
             assert(AGREE(0, 1) && AGREE(0, 2) && AGREE(1, 2)) /* never two live objects */
         };
-        assert(name == file[_pid]); /* a live object keeps its name */
+        atomic {
+            assert(name == file[_pid]); /* a live object keeps its name */
+            if :: unreleased = name :: unreleased = NONE fi
+        };
         close_file()
     } unless { dying == _pid };
     atomic { ok = false; gone[_pid] = true; dying = N }
@@ -118,13 +135,14 @@ inline kill(p) {
 
 active proctype world() provided (dying == N) {
     do
+    :: d_step { unreleased != NONE && unreleased != name -> assert(name == unreleased) } /* lost */
     :: d_step { !gone[0] -> kill(0) }
     :: d_step { !gone[1] -> kill(1) }
     :: d_step { !gone[2] -> kill(2) }
     :: atomic {
         WAITS(0) && WAITS(1) && WAITS(2) ->
         assert(gone[0] && gone[1] && gone[2]); /* no permanent block */
-        assert(name == NONE || crashed)        /* only a crash leaves a file */
+        assert(name == unreleased || crashed)  /* else only a crash leaves a file */
     }
     od
 }

@@ -1,12 +1,17 @@
 """Kills, stops and interrupts processes at random while their threads and tasks share a mutex.
 
 python -m tests.proof.storm --kills 100000
+
+With --handles=churned, every section opens and closes the mutex. With --handles=remembered it also
+remembers, all the processes are often killed together, and no death inside may go untold.
 """
 
 import argparse
 import asyncio
+import contextlib
 import gc
 import itertools
+import logging
 import os
 import random
 import select
@@ -25,7 +30,7 @@ from namedmutex import NamedMutex
 from . import storm_worker as w
 
 PATHS = {"linux": "0", "portable": "1", "mixed": "01"}
-HANDLES = ("kept", "churned")
+HANDLES = ("kept", "churned", "remembered")
 SEATS = 4
 FEWEST_OWNERS_KILLED = 5
 PATIENCE = 30
@@ -34,7 +39,8 @@ PATIENCE = 30
 class Storm:
     def __init__(self, path, handles, seed):
         self.modes = PATHS[path]
-        self.churns = handles == "churned"
+        self.churns = handles != "kept"
+        self.remembers = handles == "remembered"
         self.random = random.Random(seed)
         self.witness = w.new_witness()
         self.pids = []
@@ -48,7 +54,7 @@ class Storm:
         if (pid := os.fork()) == 0:
             os.setpgid(0, self.leader.pid)
             os.environ["NAMEDMUTEX_PORTABLE"] = mode
-            w.Worker(self.witness, seat, seed).run(self.churns)
+            w.Worker(self.witness, seat, seed, self.remembers).run(self.churns)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
         self.witness[w.DOOMED + pid] = 0
         return pid
@@ -58,6 +64,16 @@ class Storm:
         os.kill(pid, signal.SIGKILL)
         os.waitpid(pid, 0)
         self.owners_killed += self.witness[w.INSIDE] >> 32 == pid
+
+    def kill_all(self):
+        """No handle survives this, and the successors all open the name at once."""
+        self.await_an_owner()
+        for pid in self.pids:
+            self.witness[w.DOOMED + pid] = 1
+            os.kill(pid, signal.SIGKILL)
+        for pid in self.pids:
+            self.kill(pid)
+        self.pids = [self.start(seat) for seat in range(SEATS)]
 
     def strike(self):
         """Does one random thing, and returns whether it was a kill."""
@@ -73,10 +89,23 @@ class Storm:
             os.kill(pid, signal.SIGSTOP)
             time.sleep(0.08 if luck < 0.352 else self.random.uniform(0, 0.002))
             os.kill(pid, signal.SIGCONT)
+        elif luck < 0.7 and self.remembers:
+            self.kill_all()
         else:
             self.kill(pid)
             self.pids[seat] = self.start(seat)
         return luck >= 0.5
+
+    def await_an_owner(self):
+        """For a moment only, so that some kills strike while the workers are still opening."""
+        deadline = time.monotonic() + self.random.choice([0, 0.05])
+        while self.witness[w.INSIDE] >> 32 not in self.pids and time.monotonic() < deadline:
+            time.sleep(0.0001)
+
+    def use_again(self):
+        """The last death must be told too, and the clean release then removes the file."""
+        with contextlib.closing(NamedMutex(w.NAME)) as mutex, mutex.hold(PATIENCE) as got:
+            self.witness[w.UNTOLD] += bool(self.witness[w.INSIDE]) and not got.abandoned
 
     def all_get_on(self):
         """A calm spell, since the next kill could end a hang unnoticed."""
@@ -108,6 +137,8 @@ class Storm:
             os.killpg(self.leader.pid, signal.SIGKILL)
             self.leader.communicate()
         os.close(ended)
+        if self.remembers and not hung:
+            self.use_again()
         (anchor or NamedMutex(w.NAME)).close()
         cells = {"sections": w.SECTIONS, "told": w.TOLD, "overlaps": w.OVERLAPS}
         cells |= {"untold": w.UNTOLD, "errors": w.ERRORS}
@@ -141,6 +172,7 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     warnings.simplefilter("ignore", DeprecationWarning)  # about forking with threads
+    logging.disable()
     # Load all that the workers need once, and keep their collectors off these pages.
     psutil.Process().as_dict(["name", "status", "username", "create_time", "num_threads"])
     asyncio.run(asyncio.sleep(0))

@@ -14,6 +14,7 @@ import time
 import traceback
 
 from namedmutex import MutexTimeoutError, NamedMutex, WaitResult
+from namedmutex._backends import local
 
 NAME = "storm"
 ABANDONED = WaitResult.ABANDONED
@@ -28,7 +29,8 @@ def new_witness():
 
 
 class Worker:
-    def __init__(self, witness, seat, seed):
+    def __init__(self, witness, seat, seed, remembers):
+        self.remembers = remembers
         self.witness = witness
         self.seat = seat
         self.random = random.Random(seed)
@@ -69,7 +71,7 @@ class Worker:
 
     @contextlib.contextmanager
     def handle(self):
-        mutex = self.kept or NamedMutex(NAME)
+        mutex = self.kept or NamedMutex(NAME, remember=self.remembers)
         try:
             yield mutex
         finally:
@@ -86,7 +88,7 @@ class Worker:
         w, me = self.witness, pid << 32 | next(self.visits)
         if w[INSIDE]:
             w[OVERLAPS] += w[INSIDE] != LEFT_ON_PURPOSE and not w[DOOMED + (w[INSIDE] >> 32)]
-            w[UNTOLD] += got is not ABANDONED and w[OBJECT] == identity
+            w[UNTOLD] += got is not ABANDONED and (self.remembers or w[OBJECT] == identity)
         w[INSIDE] = 0
         w[OBJECT] = identity
         w[INSIDE] = me
@@ -151,3 +153,6 @@ class Worker:
                     self.complain(error)
                 os._exit(0)
             os.waitpid(child, 0)
+        elif luck < 0.08 and self.remembers:  # neither may erase the news
+            local.survey(None)
+            local.clean(None)

@@ -38,6 +38,7 @@ def test_the_protocol_is_safe(model, tmp_path):
         ("ownership", "NO_COMPARE", "inside==3|untold=="),
         ("ownership", "NO_PASS_ON", "dead"),
         ("lifetime", "NO_RECHECK", "file"),
+        ("lifetime", "READ_EARLY", "unreleased"),
     ],
 )
 def test_the_check_fails_without_a_safeguard(model, fault, violated, tmp_path):

@@ -15,7 +15,7 @@ def storm(*arguments, sabotage="pass"):
     return done, {key: int(value) for key, value in fields}
 
 
-@pytest.mark.parametrize("handles", ["kept", "churned"])
+@pytest.mark.parametrize("handles", ["kept", "churned", "remembered"])
 @pytest.mark.parametrize("path", [*IDS, "mixed"])
 def test_the_mutex_stands_the_storm(path, handles):
     done, counts = storm(f"--path={path}", f"--handles={handles}")
@@ -37,3 +37,10 @@ def test_the_storm_notices_a_broken_mutex(fault, sabotage):
     done, counts = storm(*arguments, sabotage=f"{setup}; {sabotage}")
     assert done.returncode == 1
     assert counts[fault]
+
+
+def test_the_storm_notices_a_mutex_that_forgets():
+    sabotage = "from namedmutex._backends.posix.page import layout; layout.YES = bytes(8)"
+    done, counts = storm("--path=portable", "--handles=remembered", sabotage=sabotage)
+    assert done.returncode == 1
+    assert counts["untold"]

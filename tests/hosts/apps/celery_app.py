@@ -19,6 +19,7 @@ app.conf.broker_transport_options = {
 }
 app.conf.worker_prefetch_multiplier = 0  # with this broker, a limit costs seconds for each batch
 mutex = NamedMutex("counter")
+strict = NamedMutex("counter", abandon_on_error=True)
 
 
 @app.task(name="add")
@@ -28,8 +29,15 @@ def add():
         counter.add_one()
 
 
+@app.task(name="overrun", soft_time_limit=1)
+def overrun():
+    with strict:
+        counter.add_one()
+
+
 if __name__ == "__main__":
-    results = [add.delay() for _ in range(int(sys.argv[1]))]
+    task = overrun if sys.argv[2:] == ["overrun"] else add
+    results = [task.delay() for _ in range(int(sys.argv[1]))]
     # The broker would read a message that is still being written, so deliver only whole ones.
     for message in list(Path("outbox").iterdir()):
         message.rename(Path("queue", message.name))

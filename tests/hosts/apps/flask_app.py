@@ -7,11 +7,20 @@ from namedmutex import NamedMutex
 
 app = Flask(__name__)
 mutex = NamedMutex("counter")
+strict = NamedMutex("counter", abandon_on_error=True)
 
 
 @app.get("/view")
 def add():
     with mutex as got:
+        counter.note(got)
+        counter.add_one()
+    return "done"
+
+
+@app.get("/strict")
+def add_or_abandon():
+    with strict as got:
         counter.note(got)
         counter.add_one()
     return "done"
