@@ -8,6 +8,7 @@ nav:
       - Async servers: servers.md
       - Pools and children: pools.md
       - Abandonment and repair: abandonment.md
+      - Semaphores: semaphore.md
       - The command line: cli.md
       - Security: security.md
       - PostgreSQL: postgres.md

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
-from . import cli, measures, server
+from . import cli, measures, semaphores, server
 from .locks import BLOCKING, FILE_LOCKS, OURS, TIMED
 
 
@@ -99,6 +99,14 @@ ROWS = [
         "an empty task",
         1.6,
         samples=3,
+    ),
+    Row(
+        "A semaphore's slot, free",
+        semaphores.free,
+        semaphores.KINDS,
+        semaphores.PEER,
+        0.05,
+        samples=5,
     ),
     Row("`namedmutex run`, start to end", cli.run_once, cli.KINDS, cli.BARE, 1.5),
     Row(

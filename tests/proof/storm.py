@@ -37,6 +37,10 @@ PATIENCE = 30
 
 
 class Storm:
+    worker = w.Worker
+    handles = HANDLES
+    faults = ("hung", "overlaps", "untold", "errors", "left")
+
     def __init__(self, path, handles, seed):
         self.modes = PATHS[path]
         self.churns = handles != "kept"
@@ -54,7 +58,7 @@ class Storm:
         if (pid := os.fork()) == 0:
             os.setpgid(0, self.leader.pid)
             os.environ["NAMEDMUTEX_PORTABLE"] = mode
-            w.Worker(self.witness, seat, seed, self.remembers).run(self.churns)
+            self.worker(self.witness, seat, seed, self.remembers).run(self.churns)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
         self.witness[w.DOOMED + pid] = 0
         return pid
@@ -164,11 +168,11 @@ def dead_bells():
     return {b for b in Path("/tmp").glob("namedmutex-bell-*") if str(b) not in bound and b.exists()}
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(kind=Storm, description=__doc__):
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--kills", type=int, default=600, help="in all")
     parser.add_argument("--path", choices=PATHS, action="append")
-    parser.add_argument("--handles", choices=HANDLES, action="append")
+    parser.add_argument("--handles", choices=kind.handles, action="append")
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     warnings.simplefilter("ignore", DeprecationWarning)  # about forking with threads
@@ -177,16 +181,16 @@ def main():
     psutil.Process().as_dict(["name", "status", "username", "create_time", "num_threads"])
     asyncio.run(asyncio.sleep(0))
     gc.freeze()
-    storms = list(itertools.product(options.path or PATHS, options.handles or HANDLES))
+    storms = list(itertools.product(options.path or PATHS, options.handles or kind.handles))
     failed = False
     for path, handles in storms:
         bells = dead_bells()
         with tempfile.TemporaryDirectory(dir="/dev/shm" if sys.platform == "linux" else None) as at:
             os.environ["NAMEDMUTEX_DIR"] = at
-            result = Storm(path, handles, options.seed).run(-(-options.kills // len(storms)))
+            result = kind(path, handles, options.seed).run(-(-options.kills // len(storms)))
             result["left"] = left_behind(at, bells)
         print(path, handles, *(f"{key}={value:d}" for key, value in result.items()), flush=True)
-        failed |= any(result[key] for key in ("hung", "overlaps", "untold", "errors", "left"))
+        failed |= any(result[key] for key in kind.faults)
     return failed
 
 

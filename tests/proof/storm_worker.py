@@ -144,15 +144,18 @@ class Worker:
             thread = threading.Thread(target=self.visit, args=(lambda m: m.sync.acquire(),))
             thread.start()
             thread.join()
-        elif luck < 0.03:  # a forked child that exits as the owner
-            if (child := os.fork()) == 0:
-                try:
-                    self.witness[DOOMED + os.getpid()] = 0
-                    self.visit(lambda mutex: os._exit(0))
-                except BaseException as error:
-                    self.complain(error)
-                os._exit(0)
-            os.waitpid(child, 0)
+        elif luck < 0.03:
+            self.fork_a_child_that_exits_inside()
         elif luck < 0.08 and self.remembers:  # neither may erase the news
             local.survey(None)
             local.clean(None)
+
+    def fork_a_child_that_exits_inside(self):
+        if (child := os.fork()) == 0:
+            try:
+                self.witness[DOOMED + os.getpid()] = 0
+                self.visit(lambda mutex: os._exit(0))
+            except BaseException as error:
+                self.complain(error)
+            os._exit(0)
+        os.waitpid(child, 0)

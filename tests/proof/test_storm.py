@@ -7,8 +7,8 @@ from ..support import ROOT
 from ..support.backends.posix import IDS
 
 
-def storm(*arguments, sabotage="pass"):
-    code = f"{sabotage}\nfrom tests.proof import storm\nraise SystemExit(storm.main())"
+def storm(*arguments, sabotage="pass", module="storm"):
+    code = f"{sabotage}\nfrom tests.proof import {module}\nraise SystemExit({module}.main())"
     command = [sys.executable, "-c", code, "--kills=150", *arguments]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     fields = (field.split("=") for field in done.stdout.split()[2:])

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
-from types import FrameType
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple
 
-from .._backends import bases
 from .._backends.interface import Request
 from .._objects.descriptions import describe, request_from
 from .._objects.locations import Location
@@ -17,7 +14,6 @@ from .._objects.opening import request_to_create
 from .._ownership import callers
 from .._ownership.acquisition import Acquisition
 from .._ownership.handle import Handle, Options
-from .._runtime import frames
 from .._security import Security
 from .._values.access import MAXIMUM_ALLOWED
 from .._values.errors import InvalidHandleError
@@ -25,12 +21,9 @@ from .._values.names import label
 from .._values.results import ABANDONED, Owner
 from .._waiting import drivers
 from .._waiting.algorithm import Wait, check_timeout
-from . import decorating, limits, sharing
+from . import limits, sharing
 from .mutex import NamedMutex
-from .several import OpenBlock, MultiHold
-
-P = ParamSpec("P")
-R = TypeVar("R")
+from .slot_hold import Shortcut, SlotHold
 
 
 class HeldSlot(NamedTuple):
@@ -101,7 +94,9 @@ class NamedSemaphore:
                 for index in range(limit)
             ]
             self._mutex_by_handle = {mutex._handle: mutex for mutex in slots}
-            self._shortcuts = [_Shortcut(mutex, index) for index, mutex in enumerate(slots)]
+            self._shortcuts = [
+                Shortcut(mutex, HeldSlot(index, False)) for index, mutex in enumerate(slots)
+            ]
             self._slots = slots
             undo.pop_all()
 
@@ -206,75 +201,3 @@ def _options_of_slot(options: Options, index: int) -> Options:
 
 def _keep(handles: object, _: object) -> None:
     """A hook that only keeps handles from being collected."""
-
-
-class _Shortcut(bases.LockContextBase):
-    """A slot's uncontended enter alone. Where a mutex would take the slow path, it gives `None`."""
-
-    __slots__ = ("held", "lock")
-
-    def __init__(self, mutex: NamedMutex, index: int) -> None:
-        self._handle = mutex._handle
-        self._timeout = 0.0
-        self.lock = mutex._handle.state.lock
-        self.held = HeldSlot(index, False)
-
-    def _enter_slow(self, *_: object) -> Any:
-        return None
-
-
-class SlotHold(MultiHold[HeldSlot]):
-    """What `NamedSemaphore.hold` returns: for `with`, for `async with`, or as a decorator."""
-
-    def __init__(self, semaphore: NamedSemaphore, timeout: float | None) -> None:
-        self._semaphore = semaphore
-        self._timeout = timeout
-        self._entries = {}
-        self._strategy = semaphore._door._handle.strategy
-
-    def _wait(self, frame: FrameType | None) -> Wait:
-        return self._semaphore._wait(self._timeout).for_block(frame)
-
-    def _describe(self, won: list[Acquisition]) -> HeldSlot:
-        return self._semaphore._describe(won[0])
-
-    def _mutex_of(self, handle: Handle) -> NamedMutex:
-        return self._semaphore._mutex_by_handle[handle]
-
-    def _enter_quickly(self, frame: FrameType | None, caller: callers.Caller) -> HeldSlot | None:
-        """Take the first slot that this process does not hold, if it is simply free."""
-        semaphore = self._semaphore
-        if semaphore._door._handle.state.lines or frames.is_generator(frame):
-            return None
-        for shortcut in semaphore._shortcuts:
-            if shortcut.lock.owner is None:
-                break
-        else:
-            return None
-        entry = OpenBlock(frame, caller)
-        try:
-            if shortcut.__enter__() is None:
-                return None
-            self._entries[entry] = [shortcut._handle]
-            return shortcut.held
-        except BaseException:  # Ctrl-C
-            shortcut._handle.state.release_all(caller, False)
-            raise
-
-    def __enter__(self) -> HeldSlot:
-        frame = sys._getframe().f_back
-        return self._enter_quickly(frame, callers.current()) or drivers.run(
-            self._wait(frame), self._outcome, self._mutex_of
-        )
-
-    async def __aenter__(self) -> HeldSlot:
-        frame, caller = sys._getframe().f_back, callers.current()
-        if caller.task is not None and (held := self._enter_quickly(frame, caller)):
-            return held
-        return await self._strategy.enter_async(self._wait(frame), self._outcome, self._mutex_of)
-
-    def __call__(self, function: Callable[P, R]) -> Callable[P, R]:
-        return decorating.decorate(self, function)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self._semaphore.hold, (self._timeout,)

@@ -61,8 +61,12 @@ class WaitForSlot(Wait):
         """The door's owner may be stopped, or its loop blocked, while slots are free."""
         if (now := time.monotonic()) < self._next_try:
             return False
-        if any(self._try(slot, False) for slot in self._slots):
-            return True
+        self._is_try = True  # on PostgreSQL, only a try gets past a waiter that is stopped
+        try:
+            if any(self._try(slot, False) for slot in self._slots):
+                return True
+        finally:
+            self._is_try = False
         self._next_try = now + min(now - self._since, _LONGEST_PAUSE)
         self._forget_tries()
         return False

@@ -64,7 +64,6 @@ def test_of_two_limits_that_race_exactly_one_wins(peer):
         assert sorted(rival.result() for rival in rivals.values()) == [False, True]
 
 
-@pytest.mark.backends("linux", "portable", "postgres")
 @pytest.mark.parametrize(
     ("bad", "kind", "cause"),
     [
@@ -129,7 +128,6 @@ def test_names_of_the_greatest_length_stay_apart(semaphore, name):
         assert try_once(semaphore(1, name.ljust(259, "x") + "b"))
 
 
-@pytest.mark.backends("linux", "portable", "postgres")
 def test_a_listing_shows_the_limit_and_the_holders(semaphore, holder, peer, backend, name):
     s, holders, waiter = semaphore(2), [holder(2), holder(2)], peer("pass")
     begin_waiting(waiter, s)
@@ -144,7 +142,6 @@ def test_a_listing_shows_the_limit_and_the_holders(semaphore, holder, peer, back
     assert summarize(parts_of(name, backend)) == (None, {}, [0, 1], 0)
 
 
-@pytest.mark.backends("linux", "portable", "postgres")
 def test_a_clean_close_leaves_nothing(semaphore, backend, name):
     s = semaphore(2)
     assert len(free_slots(s)) == 2 and parts_of(name, backend)
