@@ -2,9 +2,8 @@ import pytest
 
 from .test_storm import storm
 
-BREAKABLE = (
-    "from namedmutex._locks import semaphore; from tests.proof import storm; storm.PATIENCE = 1"
-)
+SETUP = "from namedmutex._locks import semaphore; from tests.proof import storm"
+IMPATIENT = "storm.PATIENCE = 1"  # some of the faults leave a slot unused, or its file behind
 
 
 @pytest.mark.parametrize("handles", ["kept", "churned"])
@@ -29,6 +28,8 @@ def test_the_semaphore_stands_the_storm(handles):
 )
 def test_the_storm_notices_a_broken_semaphore(fault, sabotage):
     arguments = "--path=portable", "--handles=kept", "--kills=20"
-    done, counts = storm(*arguments, sabotage=f"{BREAKABLE}; {sabotage}", module="semaphore_storm")
+    done, counts = storm(
+        *arguments, sabotage=f"{SETUP}; {IMPATIENT}; {sabotage}", module="semaphore_storm"
+    )
     assert done.returncode == 1
     assert counts[fault]
