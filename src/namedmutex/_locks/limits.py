@@ -7,12 +7,12 @@ Two mutexes that nobody acquires say the limit by existing. They go with the las
 | `claim-4` | everyone who has asked for the limit 4 |
 | `limit-4` | those of them who found no other claim, or found `limit-4` |
 
-Each opens its claim before it looks for others, so two limits can't both miss each other.
+Each opens its claim before it looks for others, so two limits can't both miss each other. If they
+find each other, the higher withdraws its claim until the lower has won or gone.
 """
 
 from __future__ import annotations
 
-import os
 import time
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -28,7 +28,7 @@ from .mutex import NamedMutex
 
 MAX_LIMIT = 64
 DOOR, _CLAIM, _LIMIT = "door", "claim-", "limit-"
-_ROUNDS = 20  # of stepping back for a rival that began at the same moment
+_PATIENCE = 30.0  # seconds for a rival that is still opening, and may be stopped
 _PLAIN = Options()
 
 
@@ -61,25 +61,39 @@ def agree(whole: Request, limit: int) -> tuple[NamedMutex, NamedMutex]:
     """Keep other limits out for as long as the two handles are open. Close them in this order."""
     whole = whole._replace(lazy=True)
     others = [other for other in range(1, MAX_LIMIT + 1) if other != limit]
-    for _ in range(_ROUNDS):
+    deadline = time.monotonic() + _PATIENCE
+    while True:
         with ExitStack() as undo:
             claim = open_part(whole, f"{_CLAIM}{limit}")
             undo.callback(claim.close)
             is_agreed = not claim.created and _exists(whole, f"{_LIMIT}{limit}")
-            rivals = [] if is_agreed else [n for n in others if _exists(whole, f"{_CLAIM}{n}")]
+            rivals = [] if is_agreed else _claimed(whole, others)
+            while rivals and limit < min(rivals):
+                rivals = _wait_for(rivals, whole, limit, deadline)
             if not rivals:
                 agreed = open_part(whole, f"{_LIMIT}{limit}")
                 undo.pop_all()
                 return agreed, claim
-        if settled := [n for n in rivals if _exists(whole, f"{_LIMIT}{n}")]:
-            break
-        time.sleep(os.urandom(1)[0] / 5000)  # rivals may have seeded `random` alike
-    raise MutexError(
-        f"The semaphore {names.label(whole.name)} is in use with the limit "
-        f"{(settled or rivals)[0]}, so it can't have the limit {limit}. To change the limit, "
-        "close it in every process first, or use another name.",
-        87,  # ERROR_INVALID_PARAMETER
-    )
+        while rivals:
+            rivals = _wait_for(rivals, whole, limit, deadline)
+
+
+def _claimed(whole: Request, limits: list[int]) -> list[int]:
+    return [limit for limit in limits if _exists(whole, f"{_CLAIM}{limit}")]
+
+
+def _wait_for(rivals: list[int], whole: Request, limit: int, deadline: float) -> list[int]:
+    """Give rivals a moment to withdraw, and return those that are left. Raise if one has won."""
+    winners = [rival for rival in rivals if _exists(whole, f"{_LIMIT}{rival}")]
+    if winners or time.monotonic() > deadline:
+        raise MutexError(
+            f"The semaphore {names.label(whole.name)} is in use with the limit "
+            f"{(winners or rivals)[0]}, so it can't have the limit {limit}. To change the limit, "
+            "close it in every process first, or use another name.",
+            87,  # ERROR_INVALID_PARAMETER
+        )
+    time.sleep(0.005)
+    return _claimed(whole, rivals)
 
 
 class SemaphoreInfo(NamedTuple):

@@ -144,7 +144,7 @@ def test_a_listing_shows_the_limit_and_the_holders(semaphore, holder, peer, back
 
 def test_a_clean_close_leaves_nothing(semaphore, backend, name):
     s = semaphore(2)
-    assert len(free_slots(s)) == 2 and parts_of(name, backend)
+    assert visit(s) and parts_of(name, backend)
     s.close()
     assert parts_of(name, backend) == {}
 
