@@ -7,15 +7,15 @@ from ..support import ROOT
 from ..support.backends.posix import IDS
 
 
-def storm(*arguments, sabotage="pass"):
-    code = f"{sabotage}\nfrom tests.proof import storm\nraise SystemExit(storm.main())"
+def storm(*arguments, sabotage="pass", module="storm"):
+    code = f"{sabotage}\nfrom tests.proof import {module}\nraise SystemExit({module}.main())"
     command = [sys.executable, "-c", code, "--kills=150", *arguments]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     fields = (field.split("=") for field in done.stdout.split()[2:])
     return done, {key: int(value) for key, value in fields}
 
 
-@pytest.mark.parametrize("handles", ["kept", "churned"])
+@pytest.mark.parametrize("handles", ["kept", "churned", "remembered"])
 @pytest.mark.parametrize("path", [*IDS, "mixed"])
 def test_the_mutex_stands_the_storm(path, handles):
     done, counts = storm(f"--path={path}", f"--handles={handles}")
@@ -37,3 +37,10 @@ def test_the_storm_notices_a_broken_mutex(fault, sabotage):
     done, counts = storm(*arguments, sabotage=f"{setup}; {sabotage}")
     assert done.returncode == 1
     assert counts[fault]
+
+
+def test_the_storm_notices_a_mutex_that_forgets():
+    sabotage = "from namedmutex._backends.posix.page import layout; layout.YES = bytes(8)"
+    done, counts = storm("--path=portable", "--handles=remembered", sabotage=sabotage)
+    assert done.returncode == 1
+    assert counts["untold"]
