@@ -165,8 +165,9 @@ def test_a_damaged_descriptor_does_not_hide_the_owner(m, owner):
 
 @pytest.mark.parametrize("looking", [survey, clean])
 def test_a_missing_location_is_an_error_and_an_empty_one_stays_empty(looking, directory):
-    with raises(MutexError, 3, "nowhere"):
+    with raises(MutexError, 3, "nowhere") as caught:
         looking(str(directory / "nowhere"))
+    assert isinstance(caught.value, FileNotFoundError)
     assert looking(None) == []
     assert list(directory.iterdir()) == []
 

@@ -130,11 +130,12 @@ def test_an_error_that_leaves_nested_blocks_is_told_once(m):
     assert [probe(m), probe(m)] == [ABANDONED, ACQUIRED]
 
 
-def test_an_inner_block_that_fails_does_not_release_the_outer(m, peer):
+def test_an_inner_block_that_fails_abandons_only_when_the_outer_ends(m, peer):
     other = peer()
     with m:
         fail_in(m)
         assert m.owned() and not other("probe(m)")
+    assert probe(m) is ABANDONED
 
 
 def test_the_option_belongs_to_the_handle(m, make, name):

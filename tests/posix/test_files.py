@@ -81,8 +81,9 @@ def test_a_location_is_a_separate_place(m, make, tmp_path, monkeypatch):
 
 
 def test_a_missing_or_relative_directory_is_an_error(make, tmp_path, monkeypatch):
-    with raises(MutexError, 3, "typo"):
+    with raises(MutexError, 3, "typo") as caught:
         make(location=tmp_path / "typo")
+    assert isinstance(caught.value, FileNotFoundError)
     monkeypatch.setenv("NAMEDMUTEX_DIR", "locks")
     with pytest.raises(ValueError, match="absolute"):
         make()

@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import uuid
+from pathlib import Path
 
 import pytest
 
@@ -21,7 +22,7 @@ from namedmutex import (
     list_mutexes,
     single_instance,
 )
-from namedmutex._backends.windows import api, companions, instance, objects, security
+from namedmutex._backends.windows import api, companions, instance, objects, profile, security
 
 from ..support import async_until, in_thread, probe, raises, until, waiting, work
 from ..support.backends.windows import IS_WINE
@@ -161,7 +162,7 @@ def test_a_packaged_python_leaves_it_to_another_program_to_make_the_directory(
 ):
     directory = tmp_path / "a & b" / "instances"
     monkeypatch.setattr(instance, "directory", lambda: str(directory))
-    monkeypatch.setattr(instance, "_is_packaged", lambda: True)
+    monkeypatch.setattr(profile, "_is_packaged", lambda: True)
     monkeypatch.setattr(os, "mkdir", lambda *_: None)  # no other program would see its work
     instance.instance_request("packaged")
     assert len(list(directory.iterdir())) == 1
@@ -193,3 +194,29 @@ def test_an_instance_starts_though_its_name_was_taken(app_id, make, native, squa
         leave()
         with raises(AlreadyRunningError, 183):
             single_instance(app_id)
+
+
+def test_a_remembered_mutex_is_kept_in_a_format_that_never_changes(make):
+    with make("Global\\golden", remember=True):
+        (path,) = Path(os.environ["NAMEDMUTEX_DIR"]).iterdir()
+        content = path.read_bytes()
+    assert path.name == "namedmutex.1.40b9f8febfde9e2526e87a35ca77009a"
+    assert content == (b"\1\0\x1a\0" + "Global\\golden".encode("utf-16-le")).ljust(4096, b"\0")
+    assert path.read_bytes()[0] == 0
+
+
+def test_the_memory_is_in_the_users_profile_by_default(make, monkeypatch):
+    monkeypatch.delenv("NAMEDMUTEX_DIR")
+    m = make(remember=True)
+    path = Path(m._handle.backend_handle.lock.record_path)
+    assert path.parent == Path(os.environ["LOCALAPPDATA"], "namedmutex", "remembered")
+    assert path.exists()
+    m.close()
+    assert not path.exists()
+
+
+def test_only_a_handle_that_remembers_needs_the_directory(make, monkeypatch, tmp_path):
+    monkeypatch.setenv("NAMEDMUTEX_DIR", str(tmp_path / "typo"))
+    with pytest.raises(FileNotFoundError, match="typo"):
+        make(remember=True)
+    assert make().created
