@@ -14,7 +14,7 @@ from namedmutex import (
     WaitResult,
     list_mutexes,
 )
-from namedmutex._backends import choose
+from namedmutex._objects.opening import backend_for
 
 from ..support import ROOT, Background, in_thread, probe, raises, until
 from ..support.backends.postgres import free_port, queued
@@ -127,15 +127,15 @@ def test_the_owner_has_a_host(m, owner):
 
 def test_listing_changes_nothing_and_cleaning_removes_only_the_dead(make, cluster, database, peer):
     url = cluster.url_of(database)
-    assert list_mutexes(url) == [] == choose(url).clean(url)
+    assert list_mutexes(url) == [] == backend_for(url)[0].clean(url)
     assert cluster.sql("SELECT to_regnamespace('namedmutex')", database=database) == [(None,)]
     kept = make("kept", location=url)
     dead = peer(f"ms = [NamedMutex(n, location={url!r}) for n in ('kept', 'gone\\x1b')]")
     dead("[m.sync.acquire() for m in ms]")
     dead.kill()
     assert [info[:2] for info in list_mutexes(url)] == [("kept", "abandoned")]
-    assert choose(url).clean(url) == ["the row of 'Local\\gone\\x1b'"]
-    assert choose(url).clean(url) == []
+    assert backend_for(url)[0].clean(url) == ["the row of 'Local\\gone\\x1b'"]
+    assert backend_for(url)[0].clean(url) == []
     assert probe(kept) is WaitResult.ABANDONED
 
 
