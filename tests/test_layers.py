@@ -13,6 +13,7 @@ PACKAGE = Path(namedmutex.__file__).parent
 LAYERS = [
     "__main__",
     "_cli",
+    "filelock",
     "__init__",
     "_sharing",
     "_locks",

@@ -6,6 +6,7 @@ import typing as _typing
 from . import _sharing as _sharing
 from ._locks.context import Hold, SyncMutex
 from ._locks.instance import InstanceGuard, single_instance
+from ._locks.keyed import KeyedMutex
 from ._locks.mutex import NamedMutex
 from ._locks.several import HeldAll, HeldAny, hold_all, hold_any
 from ._locks.sharing import inherit
@@ -62,6 +63,7 @@ __all__ = [
     "InstanceGuard",
     "InvalidHandleError",
     "InvalidNameError",
+    "KeyedMutex",
     "MutexError",
     "MutexInfo",
     "MutexLostError",

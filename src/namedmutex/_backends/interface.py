@@ -64,6 +64,7 @@ class Request(NamedTuple):
     bounds: Bounds | None = None  # set if the name's scope is the alias of an open namespace
     lazy: bool = False  # whether getting ready to own may be left to the first use
     remember: bool = False  # whether an abandonment is to outlive the last handle
+    patient: bool = True  # whether to wait for a process that is creating or removing the object
 
 
 class ObjectInfo(NamedTuple):
@@ -179,6 +180,17 @@ class BackendHandle(Protocol):
         """Called through `process.exclusively`. A repeat finishes the job, or does nothing."""
 
 
+class LockedFile(Protocol):
+    """A user's file, on which this process has the OS's lock. Closing it unlocks."""
+
+    @property
+    def closed(self) -> bool: ...
+
+    def fileno(self) -> int: ...
+
+    def close(self) -> None: ...
+
+
 class Backend(Protocol):
     """A backend's package."""
 
@@ -201,6 +213,9 @@ class LocalBackend(Backend, Protocol):
 
     def instance_request(self, app_id: str) -> Request:
         """A request for this user's mutex of an application, which no other user can block."""
+
+    def try_lock_file(self, path: str, mode: int | None) -> LockedFile | None:
+        """Lock a file as filelock does, or return `None` if it is busy. Make what is missing."""
 
     def resolve_trustee(self, trustee: str) -> str:
         """The form in which this OS stores a trustee. `ValueError` names one that is unknown."""

@@ -8,6 +8,7 @@ from typing import Any
 
 from . import _core
 from .files.instances import instance_request
+from .files.locking import try_lock_file
 from .files.namespaces import open_namespace
 from .files.opening import adopt, connect
 from .files.surveying import clean, survey
@@ -24,6 +25,7 @@ __all__ = [
     "send",
     "spawn_options",
     "survey",
+    "try_lock_file",
 ]
 
 _passed: weakref.WeakKeyDictionary[object, dict[int, _core.File | None]] = (

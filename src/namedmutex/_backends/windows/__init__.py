@@ -5,6 +5,7 @@ from __future__ import annotations
 from .children import send, spawn_options
 from .handles import adopt, connect
 from .instance import instance_request
+from .locking import try_lock_file
 from .namespaces import open_namespace
 from .security import resolve_trustee
 from .survey import clean, survey
@@ -20,6 +21,7 @@ __all__ = [
     "send",
     "spawn_options",
     "survey",
+    "try_lock_file",
 ]
 
 

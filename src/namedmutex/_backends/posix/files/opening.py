@@ -50,7 +50,7 @@ def _connect_in_directory(request: Request) -> FileHandle:
 def _connect_patiently(request: Request, path: str) -> FileHandle:
     return lifetime.patiently(
         lambda: _connect(request, path),
-        _PATIENCE,
+        _PATIENCE if request.patient else 0,
         lambda: f"creating or removing {label(request.name)} ({path})",
         "If there is none, remove the file.",
     )
