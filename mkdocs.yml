@@ -6,6 +6,7 @@ nav:
   - Getting started: index.md
   - Guides:
       - Async servers: servers.md
+      - One lock for each key: keys.md
       - Pools and children: pools.md
       - Abandonment and repair: abandonment.md
       - The command line: cli.md

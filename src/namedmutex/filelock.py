@@ -307,7 +307,7 @@ class FileLock(_Lock):
     Args:
         lock_file: The path. The file and its directories are made if they are missing.
         timeout: Seconds until `Timeout` is raised. A negative number waits for ever.
-        mode: The file's permissions. By default the umask decides.
+        mode: The permissions of a file that it makes. By default the umask decides.
         thread_local: If false, all who use this object share one hold, and any may release it.
         blocking: If false, try once.
         is_singleton: Give the same object for the same path.
@@ -317,9 +317,9 @@ class FileLock(_Lock):
 
     def _is_heir(self, owner: callers.Caller) -> bool:
         caller = callers.current()
-        return owner is caller or (
-            owner.thread_id == _thread.get_native_id() and owner.green is caller.green
-        )
+        if owner is caller or (owner.task and not owner.is_over()):
+            return owner is caller
+        return owner.thread_id == _thread.get_native_id() and owner.green is caller.green
 
     def acquire(
         self,

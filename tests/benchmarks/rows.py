@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
-from . import cli, measures, server
+from . import cli, keyed, measures, server
 from .locks import BLOCKING, FILE_LOCKS, OURS, TIMED
 
 
@@ -105,4 +105,16 @@ ROWS = [
         "FastAPI example, requests a second", server.throughput, server.KINDS, server.PEER, None, ""
     ),
     Row("FastAPI example, p99", server.p99, server.KINDS, server.PEER, None),
+    Row(
+        "FastAPI example, 1,000 keys, requests a second",
+        server.throughput_on_many_keys,
+        [*server.KINDS, server.NO_LOCK],
+        server.NO_LOCK,
+        0.85,
+        "",
+        True,
+    ),
+    Row("`KeyedMutex.hold`, a key used before", keyed.used_key, [OURS, LOCK], LOCK, 6, samples=5),
+    Row("`KeyedMutex.hold`, a new key", keyed.new_key, keyed.KINDS, "filelock", 0.8, samples=5),
+    Row("`with FileLock`, free", keyed.file_lock, keyed.KINDS, "filelock", 0.2, samples=5),
 ]

@@ -1,8 +1,10 @@
-"""examples/server.py under uvicorn with 4 workers: 16 clients on loopback add to 2 counters."""
+"""examples/server.py under uvicorn with 4 workers: 16 clients on loopback add to counters."""
 
 import asyncio
+import contextlib
 import itertools
 import os
+import random
 import socket
 import subprocess
 import sys
@@ -16,21 +18,25 @@ from .locks import OURS
 
 PEER = "AsyncFileLock"
 KINDS = [OURS, PEER]
-WORKERS, CLIENTS, KEYS, SECONDS = 4, 16, 2, 2
+NO_LOCK = "no lock"
+WORKERS, CLIENTS, SECONDS = 4, 16, 2
 
 
 def app():
-    """The example, in a worker. For the peer, only the source of its locks is replaced."""
+    """The example, in a worker. For a peer, only the source of its locks is replaced."""
     import server
 
     if os.environ["BENCHMARK_LOCK"] == PEER:
         import filelock
 
         # One lock for each request: tasks that share an AsyncFileLock don't exclude each other.
-        server.mutex_for = lambda key: SimpleNamespace(
-            hold=lambda timeout: filelock.AsyncFileLock(server.FOLDER / f"{key}.lock", timeout)
+        server.counters = SimpleNamespace(
+            hold=lambda key, timeout: filelock.AsyncFileLock(server.FOLDER / f"{key}.lock", timeout)
         )
         server.MutexTimeoutError = filelock.Timeout
+    elif os.environ["BENCHMARK_LOCK"] == NO_LOCK:
+        server.counters = SimpleNamespace(hold=lambda key, timeout: contextlib.nullcontext())
+    server.app.get("/health")(lambda: os.getpid())
     return server.app
 
 
@@ -56,10 +62,13 @@ async def _connect_evenly(port):
     return list(itertools.chain(*by_worker.values()))
 
 
-async def _load(port):
+async def _load(port, keys):
+    """With many keys, no two clients share one, so that the app is right even with no lock."""
+
     async def client(number, connection):
+        own, dice = range(number % keys, keys, CLIENTS), random.Random(number)
         while (sent := now()) < start + SECONDS:
-            status, _ = await _request(connection, f"POST /counters/key{number % KEYS}")
+            status, _ = await _request(connection, f"POST /counters/key{dice.choice(own)}")
             delays.append(now() - sent)
             statuses.append(status)
         connection[1].close()
@@ -70,7 +79,7 @@ async def _load(port):
     return statuses.count(200), now() - start, sorted(delays)
 
 
-def _run(kind, path):
+def _run(kind, path, keys=2):
     with socket.socket() as spare:
         spare.bind(("127.0.0.1", 0))
         port = spare.getsockname()[1]
@@ -81,7 +90,7 @@ def _run(kind, path):
         with subprocess.Popen([*command, "--app-dir=examples"], cwd=ROOT, env=env) as server:
             try:
                 until(lambda: _is_listening(port))
-                served, seconds, delays = asyncio.run(_load(port))
+                served, seconds, delays = asyncio.run(_load(port, keys))
             finally:
                 server.terminate()
         counted = sum(int(file.read_text()) for file in Path(folder).glob("*.total"))
@@ -96,6 +105,10 @@ def _is_listening(port):
 
 def throughput(kind, path):
     return _run(kind, path)[0]
+
+
+def throughput_on_many_keys(kind, path):
+    return _run(kind, path, 1000)[0]
 
 
 def p99(kind, path):

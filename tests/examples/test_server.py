@@ -24,21 +24,24 @@ pytestmark = pytest.mark.backends("linux" if sys.platform == "linux" else "porta
 
 WORKERS = 4
 CLIENTS, MOST_REQUESTS = 8, 2000
-UVICORN = "uvicorn server:app --host 127.0.0.1 --port 0 --no-access-log --timeout-keep-alive 100"
+UVICORN = "uvicorn observed:app --host 127.0.0.1 --port 0 --no-access-log --timeout-keep-alive 100"
 COMMANDS = {
     "uvicorn": f"{UVICORN} --workers {WORKERS} --timeout-worker-healthcheck 100",
-    "gunicorn": f"gunicorn server:app --bind 127.0.0.1:0 --preload --workers {WORKERS} "
+    "gunicorn": f"gunicorn observed:app --bind 127.0.0.1:0 --preload --workers {WORKERS} "
     "--worker-class uvicorn_worker.UvicornWorker --keep-alive 100 --no-control-socket",
 }
 # gunicorn reads this from its working directory. The workers then get a handle through fork.
-OPEN_BEFORE_FORKING = "def when_ready(_): import server; server.mutex_for('apples')"
+OPEN_BEFORE_FORKING = (
+    "def when_ready(_):\n import server\n with server.counters.hold('apples'): pass"
+)
 
 
 class Server:
     def __init__(self, command, folder, timeout):
         self.folder = folder
         self._log = folder / "server.log"
-        path = [str(ROOT / "examples"), *filter(None, [os.environ.get("PYTHONPATH")])]
+        path = [str(ROOT / "examples"), str(ROOT / "tests" / "examples")]
+        path += [*filter(None, [os.environ.get("PYTHONPATH")])]
         env = {"COUNTERS_DIR": str(folder), "COUNTERS_TIMEOUT": str(timeout)}
         with self._log.open("w") as log:
             self.process = subprocess.Popen(
@@ -121,6 +124,13 @@ def answer(connection):
 def ask(connection, method, path):
     connection.request(method, path)
     return answer(connection)
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE and process.num_threads() == 1
+    except psutil.NoSuchProcess:
+        return True
 
 
 def add(connection, key):
@@ -214,22 +224,26 @@ def test_a_worker_killed_inside_loses_no_update_and_is_repaired_once(serve, comm
     assert len(set(totals)) == len(totals) == last - 2
     assert max(totals) < last
     assert (server.folder / "apples.journal").read_text() == "1\n" * last
-    assert server.log().count("Rebuilt the total") == 1
     assert server.log().count("ended without releasing") == 1
     assert "Traceback" not in server.log()
 
 
-def test_a_worker_that_dies_with_the_only_handle_is_repaired_once_too(serve):
-    server = serve()
-    connection = server.connect()
-    assert add(connection, "apples") == 1
+@pytest.mark.parametrize("workers", [1, WORKERS])
+def test_after_every_worker_is_killed_at_once_the_next_request_repairs(serve, workers):
+    server = serve(COMMANDS["uvicorn"] if workers > 1 else UVICORN)
+    connections = server.connect_to_each_worker(1).values() if workers > 1 else [[server.connect()]]
+    for (connection,) in connections:
+        add(connection, "apples")
+    assert add(connection, "pears") == 1
     with stalled_update(server, "apples", lambda: connection.request("POST", "/counters/apples")):
+        doomed = psutil.Process(server.process.pid).children()
         server.kill()
+        until(lambda: all(map(has_ended, doomed)))
 
     server = serve()
-    assert [add(server.connect(), "apples") for _ in range(2)] == [3, 4]
-    assert server.log().count("Rebuilt the total") == 1
-    assert "ended without releasing" not in server.log()
+    assert [add(server.connect(), "apples") for _ in range(2)] == [workers + 2, workers + 3]
+    assert add(server.connect(), "pears") == 2
+    assert server.log().count("ended without releasing") == 1
 
 
 def test_a_busy_key_is_a_503_and_a_bad_key_a_422_and_neither_changes_anything(serve):
@@ -253,7 +267,7 @@ def serve_from_the_manual(serve, folder, mentioning, options=""):
     page = (ROOT / "docs" / "servers.md").read_text(encoding="utf-8")
     (sample,) = (sample for sample in samples_of(page) if mentioning in sample.code)
     (folder / "sample.py").write_text(sample.code)
-    return serve(f"{UVICORN.replace('server:app', 'sample:app')} {options}")
+    return serve(f"{UVICORN.replace('observed:app', 'sample:app')} {options}")
 
 
 def test_the_manuals_blocking_dependency_releases_from_any_thread(serve, tmp_path):

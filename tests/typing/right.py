@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, AbstractContextManager, AsyncExitStack
 from pathlib import Path
 from typing import Any, Literal, TypeVar, assert_type, overload
+from uuid import uuid4
 
 from namedmutex import (
     Access,
@@ -21,6 +22,7 @@ from namedmutex import (
     InstanceGuard,
     InvalidHandleError,
     InvalidNameError,
+    KeyedMutex,
     MutexError,
     MutexInfo,
     MutexLostError,
@@ -40,6 +42,7 @@ from namedmutex import (
     list_mutexes,
     single_instance,
 )
+from namedmutex.filelock import AsyncFileLock, BaseFileLock, FileLock, Timeout
 
 T = TypeVar("T")
 m = NamedMutex("x")
@@ -213,3 +216,27 @@ timed_out: type[TimeoutError] = MutexTimeoutError
 not_owner: type[RuntimeError] = NotOwnerError
 deadlock: type[RuntimeError] = DeadlockError
 lost: type[ConnectionError] = MutexLostError
+
+
+async def keys() -> None:
+    def repair(order: int) -> None: ...
+
+    orders = KeyedMutex("orders", on_abandoned=repair)
+    async with orders.hold(42, timeout=5) as got:
+        assert_type(got, WaitResult)
+    with orders.hold(uuid4()) as got:
+        assert_type(orders.mutex("a"), NamedMutex)
+    orders.close()
+
+
+async def file_locks() -> None:
+    lock: BaseFileLock = FileLock(Path("x.lock"), timeout=1, mode=0o660)
+    try:
+        with lock.acquire(blocking=False) as held, lock:
+            assert_type(held, FileLock)
+            assert_type(held.abandoned, bool)
+    except Timeout as error:
+        assert_type(error.lock_file, str)
+    async with AsyncFileLock("x.lock") as other, await other.acquire(1) as same:
+        assert_type(same, AsyncFileLock)
+        await same.release(force=True)

@@ -2,6 +2,7 @@
 
 import namedmutex
 from namedmutex import Ace, NamedMutex, SecurityDescriptor, hold_any
+from namedmutex.filelock import AsyncFileLock, FileLock
 
 m = NamedMutex("x")
 
@@ -39,3 +40,6 @@ async def mistakes() -> None:
     Ace(kind="permit", trustee="everyone", access="all")  # wrong
     SecurityDescriptor()  # wrong
     namedmutex.NamedMutx("x")  # wrong
+    namedmutex.KeyedMutex("x").hold(1.5)  # wrong
+    FileLock("x", timeuot=1)  # wrong
+    AsyncFileLock("x").acquire()  # wrong

@@ -5,7 +5,6 @@ from __future__ import annotations
 import errno
 import fcntl
 import os
-import stat
 from contextlib import suppress
 
 from ...._runtime import process
@@ -41,7 +40,7 @@ def try_lock_file(path: str, mode: int | None) -> LockedFile | None:
         file = process.exclusively(_open, path, mode)
         try:
             fcntl.flock(file.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if _is_still_at(path, file, mode):
+            if _is_still_at(path, file):
                 return LockedFile(file)
         except BaseException as error:
             file.close()
@@ -69,6 +68,9 @@ def _open(path: str, mode: int | None) -> _core.File:
             if os.path.islink(path) and not os.path.exists(path):
                 raise FileNotFoundError(errno.ENOENT, "The link leads nowhere", path) from None
             return _open(path, mode)
+        if mode is not None:  # the umask has narrowed it
+            with suppress(OSError):  # the file system has no permissions
+                os.fchmod(file.fd, mode)
     file.close_at_fork = True
     return file
 
@@ -82,17 +84,10 @@ def _open_existing(path: str) -> int:
         return os.open(path, os.O_RDONLY | _FLAGS)
 
 
-def _is_still_at(path: str, file: _core.File, mode: int | None) -> bool:
-    """Whether the last holder has not removed the file. If so, also give the file its mode."""
+def _is_still_at(path: str, file: _core.File) -> bool:
+    """Whether the last holder has not removed the file. A lock on that would keep nobody out."""
     try:
-        status = os.lstat(path)
-        if stat.S_ISLNK(status.st_mode):
-            status, mode = os.stat(path), None
+        status = os.stat(path)
     except FileNotFoundError:
         return False
-    if (status.st_dev, status.st_ino) != file.key():
-        return False
-    if mode is not None and stat.S_IMODE(status.st_mode) != mode:
-        with suppress(OSError):  # it is another user's
-            os.fchmod(file.fd, mode)
-    return True
+    return (status.st_dev, status.st_ino) == file.key()
