@@ -5,6 +5,7 @@ import enum
 import gc
 import os
 import pickle
+import re
 import sys
 import uuid
 from concurrent.futures import ProcessPoolExecutor
@@ -66,25 +67,25 @@ def is_open(name, backend):
         ("p", "a/é #\n😀", "p/a/é #\n😀"),
         ("p", "x" * 252, "p/" + "x" * 252),
         ("Local\\p", "x" * 252, "Local\\p/" + "x" * 252),
-        ("p", "x" * 253, "p/#1329e1bd71a6a7b275594ffb7ac73e14c4205c25a39efb2f0e3f2a1b6c7b5856"),
-        ("p", "😀" * 127, "p/#35323b225209c5017e00a05f4ad5e9be85d9a373b1367d697f23ee2f6538797c"),
-        ("p", "a\\b", "p/#c62016d0f8ee333350283fd879b50b692932e932794e5d686f7d37d67484e199"),
-        ("p", "\0", "p/#6e340b9cffb37a989ca544e6bb780a2c78901d3fb33738768511a30617afa01d"),
+        ("p", "x" * 253, "#1329e1bd71a6a7b275594ffb7ac73e14c4205c25a39efb2f0e3f2a1b6c7b5856"),
+        ("p", "😀" * 127, "#35323b225209c5017e00a05f4ad5e9be85d9a373b1367d697f23ee2f6538797c"),
+        ("p", "a\\b", "#c62016d0f8ee333350283fd879b50b692932e932794e5d686f7d37d67484e199"),
+        ("p", "\0", "#6e340b9cffb37a989ca544e6bb780a2c78901d3fb33738768511a30617afa01d"),
         (
             "p",
             "\ud83d\ude00",
-            "p/#ea645893a930e0872284cf8fbc8d14f66f052aea0bc8d9c4829f08a38219940c",
+            "#ea645893a930e0872284cf8fbc8d14f66f052aea0bc8d9c4829f08a38219940c",
         ),
         (
             "p",
             "#" + "0" * 64,
-            "p/#7e8d9eb7f41254614c900290e8f6e8fc3f8fef7d5480b5b7e4c80ce38f6b5fbd",
+            "#7e8d9eb7f41254614c900290e8f6e8fc3f8fef7d5480b5b7e4c80ce38f6b5fbd",
         ),
     ],
     ids=lambda value: ascii(value)[:12],
 )
 def test_the_stored_names(prefix, key, expected):
-    assert KeyedMutex(prefix)._name_of(key) == expected
+    assert KeyedMutex(prefix)._name_of(key) == re.sub("^#", "p/#", expected)
 
 
 @given(*[st.text("a#0\\\0/\ud83d\ude00😀", max_size=3)] * 2, st.integers(0, 260))

@@ -31,9 +31,11 @@ COMMANDS = {
     "--worker-class uvicorn_worker.UvicornWorker --keep-alive 100 --no-control-socket",
 }
 # gunicorn reads this from its working directory. The workers then get a handle through fork.
-OPEN_BEFORE_FORKING = (
-    "def when_ready(_):\n import server\n with server.counters.hold('apples'): pass"
-)
+OPEN_BEFORE_FORKING = """
+def when_ready(_):
+    import server
+    with server.counters.hold("apples"): pass
+"""
 
 
 class Server:

@@ -129,7 +129,7 @@ class KeyedMutex:
         return mutex
 
     def __reduce__(self) -> tuple[Any, ...]:
-        places = {"location": self._location, "security": self._security}
+        places: dict[str, Any] = {"location": self._location, "security": self._security}
         return partial(type(self), **places, **self._options._asdict()), (self._prefix.text,)
 
     def __repr__(self) -> str:

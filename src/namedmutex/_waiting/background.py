@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import threading
 import time
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Generic, TypeVar
 
 from .._runtime import process
@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 _GRACE = 1.0  # the fewest seconds that a job gets, so that a short timeout can succeed at all
 _RECHECK = 5.0  # the job wakes its waiters, so this is only a safety net
-_running: dict[Hashable, Job[Any]] = {}
+_running: dict[object, Job[Any]] = {}
 
 
 class Job(Generic[T]):
@@ -31,7 +31,7 @@ class Job(Generic[T]):
         self._is_done = False
 
     @staticmethod
-    def shared(key: Hashable, function: Callable[[], T], what: str) -> Job[T]:
+    def shared(key: object, function: Callable[[], T], what: str) -> Job[T]:
         """Start the function, unless a job with this key is running."""
         process.notice_fork()
         new: Job[T] = Job(what)
@@ -47,14 +47,14 @@ class Job(Generic[T]):
             raise
         return job
 
-    def _run(self, key: Hashable, function: Callable[[], T]) -> None:
+    def _run(self, key: object, function: Callable[[], T]) -> None:
         try:
             self._result = function()
         except BaseException as error:
             self._error = error
         self._finish(key)
 
-    def _finish(self, key: Hashable) -> None:
+    def _finish(self, key: object) -> None:
         if _running.get(key) is self:
             _running.pop(key, None)
         self._is_done = True

@@ -8,10 +8,11 @@ import os
 import sys
 import time
 from contextlib import suppress
+from typing import Any
 
-assert sys.platform == "win32"
-
-import msvcrt  # noqa: E402
+msvcrt: Any
+if sys.platform == "win32":
+    import msvcrt
 
 _REMOVAL = 0.1  # seconds for which a file that filelock is removing may refuse to open
 
