@@ -19,8 +19,13 @@ def configure(
     find_probe: Callable[[str], Any],
     schedulers: tuple[str, str, str],
     acquired: WaitResult,
+    task_caller: type[CallerBase],
+    known: dict[Any, Any],
 ) -> None:
-    """Say how to find the caller. The C core uses the probes to know when to ask again."""
+    """Say how to find the caller. The C core uses the probes to know when to ask again.
+
+    For a task of asyncio, it finds a `task_caller` in `known` by the task's id, or makes one.
+    """
     global _identify
     _identify = identify
 
@@ -33,10 +38,21 @@ def forget_caller(*_: object) -> None:
     """Empty the C core's cache of the last caller."""
 
 
+def shortcut(method: T, view: type[LockContextBase] | None) -> T:
+    """Let the C core answer the usual calls of a method that takes at most a timeout.
+
+    The method returns `view(self, timeout)`. Without a view, it is `NamedMutex.acquire`.
+    """
+    return method
+
+
 class CallerBase:
-    __slots__ = ("ended", "held", "is_thread", "is_worker", "task", "thread_id")
+    __slots__ = ("empty_blocks", "ended", "held", "is_thread", "is_worker", "key", "task", "thread_id", "waits")
     held: set[Any]  # at least the states that it owns
     task: Any  # a weak reference, or None
+    key: object  # under which a task or green thread is known
+    waits: list[Callable[[], None]]  # how to wake each of its waits
+    empty_blocks: dict[Any, int]  # by state
     thread_id: int
     is_thread: bool
     is_worker: bool  # a thread other than the main one
@@ -167,8 +183,9 @@ async def _left() -> None:
 class LockContextBase:
     """Something to enter. A subclass has the slow paths. They get the frame that has the block."""
 
-    __slots__ = ("_handle", "_timeout")
+    __slots__ = ("_handle", "_mutex", "_timeout")
     _handle: Any
+    _mutex: Any  # only a view has one
     _timeout: float | None
     _enter_slow: Callable[[FrameType | None], WaitResult]
     _aenter_slow: Callable[[FrameType | None], Awaitable[WaitResult]]
@@ -222,6 +239,10 @@ class LockContextBase:
     def _acquire(self) -> WaitResult:
         """Take a level by hand, and block until that is possible."""
         return ACQUIRED if _enter(self._handle, False, None) else self._acquire_slow()
+
+    def _acquire_at_once(self) -> bool:
+        """Take a level by hand, if the fast path can. False says nothing about the mutex."""
+        return _enter(self._handle, False, None)
 
     def release(self) -> None:
         """Give up one level of ownership. Never waits for another owner."""

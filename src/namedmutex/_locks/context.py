@@ -11,8 +11,8 @@ from .._backends import bases
 from .._ownership import callers
 from .._ownership.handle import Handle
 from .._runtime import frames
-from .._values.results import WaitResult
-from .._waiting import drivers
+from .._values.results import ACQUIRED, WaitResult
+from .._waiting import drivers, following
 from .._waiting.algorithm import Wait, check_timeout
 from .._waiting.strategy import Strategy
 from . import decorating
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 P = ParamSpec("P")
 R = TypeVar("R")
+F = TypeVar("F")
 
 
 class LockContext(bases.LockContextBase):
@@ -57,6 +58,10 @@ class LockContext(bases.LockContextBase):
         return drivers.run(wait, drivers.result, self._mutex_of)
 
     def _aenter_slow(self, frame: FrameType | None) -> Awaitable[WaitResult]:
+        if hasattr(self._handle.state.lock, "take_turn"):  # a `TurnTaker`
+            return following.acquire(
+                self._handle, self._timeout, callers.current(), self._mutex_of, True, frame
+            )
         wait = self._wait(self._timeout).for_block(frame)
         return self._strategy.enter_async(wait, drivers.result_or_error, self._mutex_of)
 
@@ -73,7 +78,8 @@ class LockContext(bases.LockContextBase):
 class _View(LockContext):
     """Another way into the handle of a mutex, which it keeps alive."""
 
-    __slots__ = ("__weakref__", "_mutex")
+    __slots__ = ("__weakref__",)
+    _mutex: NamedMutex
 
     def __init__(self, mutex: NamedMutex, timeout: float | None = None) -> None:
         self._mutex = mutex
@@ -102,6 +108,7 @@ class SyncMutex(_View):
     __slots__ = ()
     # Python looks for Ctrl-C after each call of C code, but not after reading a property.
     _acquired = property(bases.LockContextBase._acquire)
+    _acquired_at_once = property(bases.LockContextBase._acquire_at_once)
 
     def acquire(self, blocking: bool = True, timeout: float | None = -1) -> WaitResult:
         """Wait for the mutex, blocking the thread. A `timeout` of -1 waits for ever."""
@@ -115,6 +122,8 @@ class SyncMutex(_View):
             raise ValueError(f"timeout must be 0 or more, or -1 to wait for ever, not {timeout!r}")
         elif timeout > _thread.TIMEOUT_MAX:
             raise OverflowError("timeout value is too large")
+        if self._acquired_at_once:
+            return ACQUIRED
         return drivers.run(self._wait(float(timeout)), drivers.result, self._mutex_of)
 
     def locked(self) -> bool:
@@ -123,6 +132,10 @@ class SyncMutex(_View):
 
     def __repr__(self) -> str:
         return f"{self._mutex!r}.sync"
+
+    def __dir__(self) -> list[str]:
+        """Leaves out the properties that would acquire, for `inspect.getmembers` and debuggers."""
+        return [name for name in super().__dir__() if not name.startswith("_acquired")]
 
     # threading.Condition looks for these three.
 
@@ -146,6 +159,11 @@ class SyncMutex(_View):
             if self.acquire().abandoned and handle.options.on_abandoned is None:
                 handle.state.abandoned = True
         handle.state.refill_blocks(handle.options.owner(), blocks, generators)
+
+
+def shortcut(view: type[_View] | None = None) -> Callable[[F], F]:
+    """Decorate a method whose usual result the C core can make. See `plain.shortcut`."""
+    return lambda method: bases.shortcut(method, view)
 
 
 def hold(mutex: NamedMutex, timeout: float | None) -> Hold:

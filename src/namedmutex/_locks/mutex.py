@@ -14,7 +14,7 @@ from .._runtime import process
 from .._security import Security
 from .._values.access import Access, CreateFlags
 from .._values.results import Owner, WaitResult
-from .._waiting import drivers, sleepers
+from .._waiting import drivers, following, sleepers
 from .._waiting.algorithm import check_timeout
 from . import context, sharing
 from .awaitable import PendingAcquire
@@ -185,6 +185,7 @@ class NamedMutex(context.LockContext):
 
     # --- Acquiring
 
+    @context.shortcut()
     def acquire(self, timeout: float | None = None) -> Coroutine[Any, Any, WaitResult]:
         """Wait for the mutex, without blocking the loop. Await the result.
 
@@ -199,6 +200,10 @@ class NamedMutex(context.LockContext):
             raise sleepers.no_task_error()
         return PendingAcquire(drivers.run_async(wait, drivers.result, self._mutex_of))
 
+    def _pending_acquire(self, timeout: float | None, caller: callers.Caller) -> PendingAcquire:
+        """The rest of an `acquire` that the C core has begun."""
+        return PendingAcquire(following.acquire(self._handle, timeout, caller, self._mutex_of))
+
     def __await__(self) -> Generator[Any, Any, WaitResult]:
         task = callers.running_task()[0]
         if task is not None and getattr(task.get_coro(), "__name__", "") == "_wrap_awaitable":
@@ -208,6 +213,7 @@ class NamedMutex(context.LockContext):
             )
         return self.acquire().__await__()
 
+    @context.shortcut(context.Hold)
     def hold(self, timeout: float | None = None) -> context.Hold:
         """Hold the mutex in a `with` or `async with` block, or during a decorated function.
 
@@ -216,6 +222,7 @@ class NamedMutex(context.LockContext):
         return context.hold(self, timeout)
 
     @property
+    @context.shortcut(context.SyncMutex)
     def sync(self) -> context.SyncMutex:
         """This handle with the interface of `threading.RLock`."""
         return context.SyncMutex(self)

@@ -7,7 +7,7 @@ import os
 import sys
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -29,16 +29,17 @@ _SCHEDULERS = ("asyncio", "trio", "greenlet")
 class Caller(bases.CallerBase):
     """Something that can own a mutex. This base class stands for the whole process."""
 
-    __slots__ = ("empty_blocks", "waits")
+    __slots__ = ()
     held: set[LocalState]
+    empty_blocks: dict[LocalState, int]
 
     def __init__(self, thread_id: int = 0, task: Any = None) -> None:
         self.held = set()
         self.task = task
         self.thread_id = thread_id
         self.is_thread = self.is_worker = self.ended = False
-        self.waits: list[Callable[[], None]] = []  # how to wake each of its waits
-        self.empty_blocks: dict[LocalState, int] = {}
+        self.waits = []
+        self.empty_blocks = {}
 
     def is_over(self) -> bool:
         """Whether it will never run again, even if `finish` has not been called yet."""
@@ -104,14 +105,15 @@ class _Thread(Caller):
 class _Scheduled(Caller):
     """A task, a green thread, or one inside the other."""
 
-    __slots__ = ("__weakref__", "_green", "_name", "is_stranded", "key", "parts", "stand_ins")
+    stand_ins = 0
+    is_stranded = False  # whether its task was collected, or its loop closed, unfinished
+    parts: Sequence[weakref.ref[Any]] = ()
+    _name: str | None = None
+    _green: weakref.ref[Any] | None = None
 
-    def __init__(self, key: tuple[int, ...], parts: tuple[Any, ...], task: Any) -> None:
+    def __init__(self, key: object, parts: tuple[Any, ...], task: Any) -> None:
         super().__init__(0, None if task is None else weakref.ref(task))
         self.key = key
-        self.stand_ins = 0
-        self.is_stranded = False  # whether its task was collected, or its loop closed, unfinished
-        self._name: str | None = None
         self._green = None if parts[2] is None else weakref.ref(parts[2])
         # The C core remembers these objects' addresses. No Ctrl-C can stop its own callback.
         self.parts = [
@@ -128,7 +130,8 @@ class _Scheduled(Caller):
     def is_over(self) -> bool:
         if self.stand_ins:
             return False
-        return self.ended or any(_has_finished(reference()) for reference in self.parts[::2])
+        references = self.parts[::2] or [self.task]
+        return self.ended or any(_has_finished(reference()) for reference in references)
 
     def is_being_unwound(self) -> bool:
         is_here = self.is_stranded and self.thread_id == _thread.get_native_id()
@@ -200,6 +203,10 @@ class _Scheduled(Caller):
         return f"task {task.get_name() if hasattr(task, 'get_name') else task.name!r}"
 
 
+class _AsyncioTask(_Scheduled):
+    """One outside any green thread. The C core makes these too, with only the base's fields."""
+
+
 class _ThreadExit:
     """Lives in a thread-local, and so dies with its thread."""
 
@@ -222,7 +229,7 @@ class _ThreadExit:
 PROCESS = Caller()
 _local = unpatched(_thread, "_local")()
 _threads: weakref.WeakValueDictionary[int, _Thread] = weakref.WeakValueDictionary()
-_scheduled: dict[tuple[int, ...], Caller] = {}
+_scheduled: dict[object, Caller] = {}
 _probes: dict[str, _Probe] = {}
 
 
@@ -291,12 +298,13 @@ def _identify() -> Caller:
         thread = _this_thread()
         thread.runs_callbacks |= loop is not None
         return thread
-    key = (id(asyncio_task), id(trio_task), id(green))
+    is_plain = green is None and trio_task is None
+    key = id(asyncio_task) if is_plain else (id(asyncio_task), id(trio_task), id(green))
     caller = _scheduled.get(key)
     if caller is None or caller.is_over():
         task = trio_task if asyncio_task is None else asyncio_task
-        caller = scheduled = _Scheduled(key, parts, task)
-        if green is None and trio_task is None:
+        caller = scheduled = (_AsyncioTask if is_plain else _Scheduled)(key, parts, task)
+        if is_plain:
             asyncio_task.add_done_callback(scheduled.finish)
         elif green is None and asyncio_task is None:
             _watch_trio_tasks()
@@ -369,5 +377,5 @@ def _own_nothing() -> None:
         caller.disown()
 
 
-bases.configure(_identify, _find_probe, _SCHEDULERS, ACQUIRED)
+bases.configure(_identify, _find_probe, _SCHEDULERS, ACQUIRED, _AsyncioTask, _scheduled)
 current: Callable[[], Caller] = bases.current_caller

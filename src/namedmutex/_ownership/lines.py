@@ -16,13 +16,23 @@ class Wakeable(Protocol):
     line: Any  # which one it joins: as a rule, its event loop
 
     def wake(self) -> None: ...
+    def step_up(self) -> None: ...
 
 
-class _Line(OrderedDict[Acquisition, Wakeable]):
+class Line(OrderedDict[Acquisition, Wakeable]):
+    """The waiting tasks of one loop, in the order of their arrival."""
+
     thread_id = 0
+    timer: Any = None  # a weak reference; see `_waiting/following.py`
+
+    def wake_first(self) -> None:
+        """Any thread may call this."""
+        for sleeper in self.values():  # no other thread runs between its `iter` and its `next`
+            sleeper.wake()
+            return
 
 
-class Lines(dict[Any, _Line]):
+class Lines(dict[Any, Line]):
     """One mutex's lines, by event loop. A line exists only while somebody stands in it."""
 
     __slots__ = ()
@@ -36,18 +46,19 @@ class Lines(dict[Any, _Line]):
     def has_one_in(self, thread_id: int) -> bool:
         return thread_id in [line.thread_id for line in list(self.values())]
 
-    def join(self, acquisition: Acquisition, sleeper: Wakeable) -> None:
+    def join(self, acquisition: Acquisition, sleeper: Wakeable) -> Line:
         _in_use[id(self)] = self
         if (line := self.get(sleeper.line)) is None:
-            line = self[sleeper.line] = _Line()
+            line = self[sleeper.line] = Line()
             line.thread_id = _thread.get_native_id()
         line[acquisition] = sleeper
+        return line
 
     def is_first(self, acquisition: Acquisition, loop: object) -> bool:
         return next(iter(self.get(loop, ())), acquisition) is acquisition
 
     def leave(self, acquisition: Acquisition, loop: object) -> None:
-        """If it was the first, wake the next."""
+        """If it was the first, tell the next."""
         if (line := self.get(loop)) is None:
             return
         was_first = acquisition not in line or next(iter(line)) is acquisition
@@ -55,7 +66,7 @@ class Lines(dict[Any, _Line]):
         if not line:
             self._close(loop)
         elif was_first:
-            next(iter(line.values())).wake()
+            next(iter(line.values())).step_up()
 
     def _close(self, loop: object) -> None:
         key = id(self)

@@ -20,7 +20,7 @@ from .._values.errors import DeadlockError, MutexTimeoutError
 from .._values.results import Owner
 from .sleepers import Sleeper
 
-_IN_LINE = 5.0  # seconds; the task ahead wakes its successor, so this is only a safety net
+IN_LINE = 5.0  # seconds; the task ahead wakes its successor, so this is only a safety net
 _WATCHING = 0.5  # the longest sleep of `hold_all`
 _LONG_WAIT = 10.0  # seconds behind an owner in this process, until that is logged
 
@@ -64,6 +64,7 @@ class Wait:
         self._awaited = self.acquisitions  # those that are being waited for
         self._is_try = timeout == 0
         self._queued = self._has_warned = False
+        self._since = 0.0
 
     def for_block(self, frame: FrameType | None) -> Self:
         """What it acquires is for a block, which this frame is entering."""
@@ -71,11 +72,18 @@ class Wait:
             acquisition.is_block, acquisition.frame, acquisition.callers = True, frame, ()
         return self
 
+    def take_over(self, acquisition: Acquisition, since: float) -> None:
+        """Go on with a wait for one mutex that has stood in its line since that time."""
+        self.acquisitions[0], self._since = acquisition, since
+
     def start(self, sleeper: Sleeper) -> None:
         self._sleeper = sleeper
         if sleeper.blocks_tasks and sleeper.loop is not None and self.caller.waits:
             sleeper.line = sleeper  # a log handler's wait must not line up behind the one that logs
-        self._since = time.monotonic()
+        if self._since:
+            self._queue()
+        else:
+            self._since = time.monotonic()
         self._deadline = math.inf if self.timeout is None else self._since + self.timeout
 
     def poll(self) -> float | None:
@@ -93,7 +101,7 @@ class Wait:
                 return None
             self._check_for_deadlock()
             self._queue()
-        nap = _IN_LINE
+        nap = IN_LINE
         for acquisition in self._awaited:
             patience = self._poll_queue(acquisition)
             if patience is None:
@@ -161,7 +169,7 @@ class Wait:
         if acquisition.entry is None:
             state, sleeper = acquisition.handle.state, self._sleeper
             if not state.lines.is_first(acquisition, sleeper.line):
-                return _IN_LINE
+                return IN_LINE
             parks = sleeper.loop is None and len(self.acquisitions) == 1
             acquisition.entry = state.lock.enqueue(acquisition, sleeper.wake, self._since, parks)
             self.entries.append(acquisition.entry)

@@ -65,8 +65,8 @@ def _block_until_done(wait: Wait, sleeper: sleepers.BlockingSleeper) -> None:
 async def run_async(wait: Wait, outcome: Outcome[T], mutex_of: MutexOf) -> T:
     """Poll the wait until it ends, and let the loop run in between."""
     sleeper = sleepers.for_this_task()
-    wait.start(sleeper)
     try:
+        wait.start(sleeper)
         if wait.overtakes_a_task():
             await sleeper.sleep((), 0)  # they may be cancelled, and only need a turn to leave
         while True:

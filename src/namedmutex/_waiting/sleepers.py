@@ -37,6 +37,10 @@ class Sleeper:
         """Any thread may call this."""
         raise NotImplementedError
 
+    def step_up(self) -> None:
+        """It has become the first in its line."""
+        self.wake()
+
 
 class BlockingSleeper(Sleeper):
     __slots__ = ()
@@ -120,7 +124,7 @@ class TaskSleeper(Sleeper):
         raise NotImplementedError
 
 
-class _AsyncioSleeper(TaskSleeper):
+class AsyncioSleeper(TaskSleeper):
     """anyio's way works here too, but takes about half as long again.
 
     Only the loop's timer keeps the future, and so the task. Once the loop is closed, both can be
@@ -145,7 +149,7 @@ class _AsyncioSleeper(TaskSleeper):
 
     def _resume(self) -> None:
         if self._future is not None and (future := self._future()) is not None:
-            _complete(future)
+            complete(future)
 
     async def sleep(self, entries: Sequence[QueueEntry], seconds: float) -> None:
         loop = self.loop
@@ -157,9 +161,9 @@ class _AsyncioSleeper(TaskSleeper):
         future = loop.create_future()
         self._future = weakref.ref(future)
         if self.woken or seconds <= 0:
-            timer = loop.call_soon(_complete, future)
+            timer = loop.call_soon(complete, future)
         else:
-            timer = loop.call_later(seconds, _complete, future)
+            timer = loop.call_later(seconds, complete, future)
         try:
             await future
         finally:
@@ -169,7 +173,7 @@ class _AsyncioSleeper(TaskSleeper):
             await sys.modules["anyio"].lowlevel.checkpoint_if_cancelled()
 
 
-def _complete(future: Any) -> None:
+def complete(future: Any) -> None:
     if not future.done():
         future.set_result(None)
 
@@ -227,7 +231,7 @@ def for_blocking_code() -> BlockingSleeper:
 def for_this_task() -> TaskSleeper:
     asyncio_task, trio_task = callers.running_task()
     if asyncio_task is not None:
-        return _AsyncioSleeper(asyncio_task.get_loop())
+        return AsyncioSleeper(asyncio_task.get_loop())
     if trio_task is not None:
         return _TrioSleeper()
     raise no_task_error()

@@ -8,6 +8,7 @@ from ..plain import LockContextBase as LockContextBase
 from ..plain import configure as configure
 from ..plain import current_caller as current_caller
 from ..plain import forget_caller as forget_caller
+from ..plain import shortcut as shortcut
 
 PRESENCE_MS: int
 LONGEST_NAP_MS: int

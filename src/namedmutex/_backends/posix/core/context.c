@@ -1,163 +1,9 @@
-/* The uncontended enter and exit. Every other case goes to the Python subclasses.
- * _backends/plain.py documents these types, and is their twin for systems without this core.
- */
-#include "core.h"
-
-typedef struct {
-    PyObject_HEAD
-    PyObject *held, *task;
-    unsigned long long thread_id;
-    char is_thread, is_worker, ended;
-} Caller;
-
-typedef struct {
-    PyObject_HEAD
-    PyObject *lock, *lines, *generators, *context, *releaser;
-    Py_ssize_t reentries, blocks, empty_blocks, late_releases;
-    char abandoned, has_hooks;
-} LocalState;
-
-typedef struct {
-    PyObject_HEAD
-    PyObject *state, *fixed_owner;
-    char closed, may_wait, abandon_on_error;
-} Handle;
-
-typedef struct {
-    PyObject_HEAD
-    PyObject *handle, *timeout;
-} LockContext;
-
-typedef struct {
-    PyObject_HEAD
-    PyObject *value;
-} Ready;
-
-/* --- Who is calling: a cache in front of the Python function that decides. --- */
-
-#define SCHEDULERS 3
-
-typedef struct {
-    uint64_t thread, forks;
-    void *running[SCHEDULERS], *current[SCHEDULERS];
-} Whereabouts;
-
-static struct {
-    PyObject *module_name, *running, *current;
-} probes[SCHEDULERS];
-
-static PyObject *modules, *identify, *find_probe, *acquired, *ready_acquired, *ready_none;
-static PyObject *s_enter, *s_aenter, *s_exit, *s_aexit, *s_acquire, *s_release, *s_run_hooks;
-PyObject *s_result;
-static Whereabouts cached_at;
-static Caller *cached_caller;
-
-static int load_probe(int i) {
-    PyObject *pair = PyObject_CallOneArg(find_probe, probes[i].module_name), *running, *current;
-    int ok = pair && (pair == Py_None || PyArg_ParseTuple(pair, "OO", &running, &current));
-    if (ok && pair != Py_None && !probes[i].running) {
-        probes[i].current = current == Py_None ? NULL : Py_NewRef(current);
-        probes[i].running = Py_NewRef(running);
-    }
-    Py_XDECREF(pair);
-    return ok ? 0 : -1;
-}
-
-/* A probe is a function, or an object and the name of its attribute. */
-static PyObject *ask(PyObject *probe) {
-    if (PyTuple_CheckExact(probe) && PyTuple_GET_SIZE(probe) == 2)
-        return PyObject_GetAttr(PyTuple_GET_ITEM(probe, 0), PyTuple_GET_ITEM(probe, 1));
-    if (PyCFunction_CheckExact(probe) && PyCFunction_GET_FLAGS(probe) == METH_NOARGS)
-        return PyCFunction_GET_FUNCTION(probe)(PyCFunction_GET_SELF(probe), NULL);
-    return PyObject_CallNoArgs(probe);
-}
-
-/* Only addresses are kept. forget_caller() runs before a task's address can be reused. */
-static int locate(Whereabouts *here) {
-    *here = (Whereabouts){.thread = PyThreadState_GetID(PyThreadState_Get()), .forks = fork_count};
-    for (int i = 0; i < SCHEDULERS; i++) {
-        if (!probes[i].running) {
-            if (!PyDict_GetItemWithError(modules, probes[i].module_name)) continue;
-            if (load_probe(i) < 0) return -1;
-            if (!probes[i].running) continue;
-        }
-        PyObject *running = ask(probes[i].running);
-        if (!running) return -1;
-        here->running[i] = running;
-        if (running != Py_None && probes[i].current) {
-            PyObject *current = PyObject_CallOneArg(probes[i].current, running);
-            Py_SETREF(running, current);
-            if (!current) return -1;
-            here->current[i] = current;
-        }
-        Py_DECREF(running);
-    }
-    return 0;
-}
-
-static Caller *find_caller(void) {
-    Whereabouts here;
-    if (!identify) return (Caller *)PyErr_Format(PyExc_RuntimeError, "configure() was not called");
-    if (locate(&here) < 0) return NULL;
-    if (cached_caller && memcmp(&here, &cached_at, sizeof here) == 0)
-        return (Caller *)Py_NewRef(cached_caller);
-    PyObject *caller = PyObject_CallNoArgs(identify);
-    if (!caller) return NULL;
-    if (!PyObject_TypeCheck(caller, &CallerType) || !((Caller *)caller)->held) {
-        Py_DECREF(caller);
-        return (Caller *)PyErr_Format(PyExc_TypeError, "identify() must return a Caller");
-    }
-    cached_at = here;
-    Py_XSETREF(cached_caller, (Caller *)Py_NewRef(caller));
-    return (Caller *)caller;
-}
-
-static PyObject *current_caller(UNUSED PyObject *module, UNUSED PyObject *none) {
-    return (PyObject *)find_caller();
-}
-
-static PyObject *forget_caller(UNUSED PyObject *module, UNUSED PyObject *args) {
-    Py_CLEAR(cached_caller);
-    Py_RETURN_NONE;
-}
-
-static PyObject *new_ready(PyObject *value) {
-    Ready *ready = PyObject_New(Ready, &ReadyType);
-    if (ready) ready->value = Py_NewRef(value);
-    return (PyObject *)ready;
-}
-
-static PyObject *configure(UNUSED PyObject *module, PyObject *args) {
-    if (identify) return PyErr_Format(PyExc_RuntimeError, "configure() was called already");
-    if (!PyArg_ParseTuple(args, "OO(UUU)O", &identify, &find_probe, &probes[0].module_name,
-                          &probes[1].module_name, &probes[2].module_name, &acquired) ||
-        !(ready_acquired = new_ready(acquired)) || !(ready_none = new_ready(Py_None))) {
-        identify = NULL;
-        return NULL;
-    }
-    Py_INCREF(args); /* keeps all of the above for good */
-    modules = Py_NewRef(PyImport_GetModuleDict());
-    Py_RETURN_NONE;
-}
-
-PyMethodDef context_functions[] = {
-    METHOD("configure", configure, METH_VARARGS),
-    METHOD("current_caller", current_caller, METH_NOARGS),
-    METHOD("forget_caller", forget_caller, METH_VARARGS),
-    {0},
-};
+/* The uncontended enter and exit, which all forms share. Every other case goes to Python. */
+#include "context.h"
 
 /* --- Entering and leaving. These return 1 when done, 0 to ask Python, -1 on an error. --- */
 
 #define DERIVES(object, base) (Py_TYPE(object)->tp_base == &base) /* directly; that is quicker */
-
-/* A level is a block's, or it is taken by hand. */
-typedef struct {
-    bool is_block;
-    PyObject *frame; /* the one that has the block, or None */
-} Level;
-
-static const Level BY_HAND = {false, Py_None};
 
 static PyObject *current_frame(void) {
     PyObject *frame = (PyObject *)PyEval_GetFrame();
@@ -190,6 +36,13 @@ static Caller *owner_through(Handle *handle, Caller *caller) {
 static Handle *entrance(LockContext *lock_context, LocalState **state, Page **page) {
     Handle *handle = unpack(lock_context, state, page);
     return handle && !handle->closed && handle->may_wait ? handle : NULL;
+}
+
+/* Whether `acquire()` has nothing to raise or to note until its result is awaited. */
+bool may_acquire_later(LockContext *lock_context) {
+    LocalState *state;
+    Page *page;
+    return entrance(lock_context, &state, &page) && !state->late_releases;
 }
 
 static bool has_lines(LocalState *state) {
@@ -240,7 +93,8 @@ static int enter_in(PyObject *context, LockContext *lock_context, Caller *caller
     return -1;
 }
 
-static int enter_as(LockContext *lock_context, Caller *caller, Level level, bool woken) {
+int enter_as(LockContext *lock_context, Caller *caller, Level level, bool woken) {
+    if (caller->is_unwatched && watch(caller) < 0) return -1;
     PyObject *context = context_of(caller); /* first, because this can run the collector */
     if (!context) return -1;
     int done = enter_in(context, lock_context, caller, level, woken);
@@ -265,7 +119,8 @@ static int drop_level(LocalState *state, Page *page, Caller *owner) {
     state->abandoned = false;
     int done = PySet_Discard(owner->held, (PyObject *)state) < 0 ? -1 : 1;
     if (done > 0 && waiters && page_hand_over(page) < 0) done = -1;
-    if (done > 0 && state->has_hooks) done = call_method(state, s_run_hooks, NULL, NULL);
+    if (done > 0 && state->has_hooks) done = call_method(state, names.run_hooks, NULL, NULL);
+    if (done > 0 && owner->brief_watches && unwatch(owner) < 0) done = -1;
     Py_DECREF(owner);
     Py_DECREF(state);
     return done;
@@ -323,7 +178,7 @@ static int release_fast(LockContext *lock_context) {
     PyObject *type, *value, *traceback;
     PyErr_Fetch(&type, &value, &traceback);
     if ((caller = find_caller())) {
-        if (release_as(lock_context, caller) == 0) call_method(lock_context, s_release, NULL, NULL);
+        if (release_as(lock_context, caller) == 0) call_method(lock_context, names._release_slow, NULL, NULL);
         Py_DECREF(caller);
     }
     PyErr_Restore(type, value, traceback);
@@ -339,7 +194,7 @@ static PyObject *finish(int done, PyObject *result, LockContext *lock_context, P
 
 /* A short wait ends here, having built no object. A longer one passes its place on to Python. */
 static PyObject *enter_contended(LockContext *lock_context, UNUSED Caller *caller, Level level) {
-    PyObject *slow = level.is_block ? s_enter : s_acquire;
+    PyObject *slow = level.is_block ? names._enter_slow : names._acquire_slow;
 #ifdef __linux__
     LocalState *state;
     Page *page;
@@ -385,13 +240,21 @@ static PyObject *LockContext_acquire(LockContext *self, UNUSED PyObject *none) {
     return enter_blocking(self, BY_HAND);
 }
 
+static PyObject *LockContext_acquire_at_once(LockContext *self, UNUSED PyObject *none) {
+    Caller *caller = find_caller();
+    if (!caller) return NULL;
+    int done = enter_as(self, caller, BY_HAND, false);
+    Py_DECREF(caller);
+    return done < 0 ? NULL : Py_NewRef(done ? Py_True : Py_False);
+}
+
 static PyObject *LockContext_aenter(LockContext *self, UNUSED PyObject *none) {
     Level level = {true, current_frame()};
     Caller *caller = find_caller();
     if (!caller) return NULL;
     int done = caller->task == Py_None ? 0 : enter_as(self, caller, level, false);
     Py_DECREF(caller);
-    return finish(done, ready_acquired, self, s_aenter, level.frame, NULL);
+    return finish(done, ready_acquired, self, names._aenter_slow, level.frame, NULL);
 }
 
 /* A lock context of several mutexes has no handle. Its exit can be repeated, and is after a Ctrl-C.
@@ -402,124 +265,39 @@ static PyObject *leave(LockContext *self, PyObject *left, PyObject *slow, PyObje
     PyObject *result = finish(done, left, self, slow, frame, error), *type, *value, *traceback;
     if (!self->handle && !result && !PyErr_ExceptionMatches(PyExc_Exception)) {
         PyErr_Fetch(&type, &value, &traceback);
-        call_method(self, s_exit, frame, error);
+        call_method(self, names._exit_slow, frame, error);
         PyErr_Restore(type, value, traceback);
     }
     return result;
 }
 
 static PyObject *LockContext_exit(LockContext *self, PyObject *const *args, Py_ssize_t count) {
-    return leave(self, Py_None, s_exit, NULL, count > 1 ? args[1] : Py_None);
+    return leave(self, Py_None, names._exit_slow, NULL, count > 1 ? args[1] : Py_None);
 }
 
 static PyObject *LockContext_exit_from(LockContext *self, PyObject *args) {
     PyObject *frame, *error;
     if (!PyArg_ParseTuple(args, "OO", &frame, &error)) return NULL;
-    return leave(self, Py_None, s_exit, frame, error);
+    return leave(self, Py_None, names._exit_slow, frame, error);
 }
 
 static PyObject *LockContext_aexit(LockContext *self, PyObject *const *args, Py_ssize_t count) {
-    return leave(self, ready_none, s_aexit, NULL, count > 1 ? args[1] : Py_None);
+    return leave(self, ready_none, names._aexit_slow, NULL, count > 1 ? args[1] : Py_None);
 }
 
 static PyObject *LockContext_release(LockContext *self, UNUSED PyObject *none) {
-    return finish(release_fast(self), Py_None, self, s_release, NULL, NULL);
+    return finish(release_fast(self), Py_None, self, names._release_slow, NULL, NULL);
 }
 
-static PyMethodDef LockContext_methods[] = {
+PyMethodDef LockContext_methods[] = {
     METHOD("__enter__", LockContext_enter, METH_NOARGS),
     METHOD("__exit__", LockContext_exit, METH_FASTCALL),
     METHOD("__aenter__", LockContext_aenter, METH_NOARGS),
     METHOD("__aexit__", LockContext_aexit, METH_FASTCALL),
     METHOD("_exit_from", LockContext_exit_from, METH_VARARGS),
     METHOD("_acquire", LockContext_acquire, METH_NOARGS),
+    METHOD("_acquire_at_once", LockContext_acquire_at_once, METH_NOARGS),
     {"release", (PyCFunction)LockContext_release, METH_NOARGS,
      "release($self, /)\n--\n\nGive up one level of ownership. Never waits for another owner."},
     {0},
 };
-
-int context_setup(void) {
-    PyObject **names[] = {&s_enter,   &s_aenter,  &s_exit, &s_aexit,
-                          &s_acquire, &s_release, &s_run_hooks, &s_result};
-    const char *texts[] = {"_enter_slow",   "_aenter_slow",  "_exit_slow", "_aexit_slow",
-                           "_acquire_slow", "_release_slow", "run_hooks",       "result"};
-    for (size_t i = 0; i < Py_ARRAY_LENGTH(names); i++)
-        if (!(*names[i] = PyUnicode_InternFromString(texts[i]))) return -1;
-    return 0;
-}
-
-/* --- Ready: an awaitable that has its value already. It has no state, so two serve all. --- */
-
-static PySendResult Ready_send(Ready *self, UNUSED PyObject *sent, PyObject **result) {
-    *result = Py_NewRef(self->value);
-    return PYGEN_RETURN;
-}
-
-static PyObject *Ready_next(Ready *self) {
-    static PyObject *stop; /* `await` only reads its value, so it can serve again */
-    if (self->value == Py_None) return NULL;
-    PyObject *traceback = stop ? PyException_GetTraceback(stop) : NULL;
-    if (!stop || traceback || Py_REFCNT(stop) > 1)
-        Py_XSETREF(stop, PyObject_CallOneArg(PyExc_StopIteration, self->value));
-    Py_XDECREF(traceback);
-    if (stop) PyErr_Restore(Py_NewRef(PyExc_StopIteration), Py_NewRef(stop), NULL);
-    return NULL;
-}
-
-static PyAsyncMethods Ready_async = {.am_await = PyObject_SelfIter, .am_send = (sendfunc)Ready_send};
-
-PyTypeObject ReadyType = {
-    PyVarObject_HEAD_INIT(NULL, 0)
-    .tp_name = "namedmutex._backends.posix._core.Ready",
-    .tp_basicsize = sizeof(Ready),
-    .tp_as_async = &Ready_async,
-    .tp_iter = PyObject_SelfIter,
-    .tp_iternext = (iternextfunc)Ready_next,
-};
-
-/* --- The four base classes. Each begins with `count` object fields, for the collector. --- */
-
-#define FIELDS(self) ((PyObject **)((PyObject *)(self) + 1))
-#define MEMBER(T, kind, field) {#field, kind, offsetof(T, field), 0, NULL}
-#define BASE_CLASS(T, count, methods, ...)                                         \
-    static int T##_traverse(T *self, visitproc visit, void *arg) {                 \
-        for (int i = 0; i < count; i++) Py_VISIT(FIELDS(self)[i]);                 \
-        return 0;                                                                  \
-    }                                                                              \
-    static int T##_clear(T *self) {                                                \
-        for (int i = 0; i < count; i++) Py_CLEAR(FIELDS(self)[i]);                 \
-        return 0;                                                                  \
-    }                                                                              \
-    static void T##_dealloc(T *self) {                                             \
-        PyObject_GC_UnTrack(self);                                                 \
-        T##_clear(self);                                                           \
-        Py_TYPE(self)->tp_free(self);                                              \
-    }                                                                              \
-    static PyMemberDef T##_members[] = {__VA_ARGS__, {0}};                         \
-    PyTypeObject T##Type = {                                                       \
-        PyVarObject_HEAD_INIT(NULL, 0)                                             \
-        .tp_name = "namedmutex._backends.posix._core." #T "Base",                  \
-        .tp_basicsize = sizeof(T),                                                 \
-        .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_BASETYPE | Py_TPFLAGS_HAVE_GC, \
-        .tp_new = PyType_GenericNew,                                               \
-        .tp_dealloc = (destructor)T##_dealloc,                                     \
-        .tp_traverse = (traverseproc)T##_traverse,                                 \
-        .tp_clear = (inquiry)T##_clear,                                            \
-        .tp_members = T##_members,                                                 \
-        .tp_methods = methods,                                                     \
-    }
-
-BASE_CLASS(Caller, 2, NULL, MEMBER(Caller, T_OBJECT_EX, held), MEMBER(Caller, T_OBJECT_EX, task),
-           MEMBER(Caller, T_ULONGLONG, thread_id), MEMBER(Caller, T_BOOL, is_thread),
-           MEMBER(Caller, T_BOOL, is_worker), MEMBER(Caller, T_BOOL, ended));
-BASE_CLASS(LocalState, 5, NULL, MEMBER(LocalState, T_OBJECT_EX, lock), MEMBER(LocalState, T_OBJECT_EX, lines),
-           MEMBER(LocalState, T_OBJECT_EX, generators), MEMBER(LocalState, T_OBJECT_EX, context),
-           MEMBER(LocalState, T_OBJECT_EX, releaser), MEMBER(LocalState, T_PYSSIZET, reentries),
-           MEMBER(LocalState, T_PYSSIZET, blocks), MEMBER(LocalState, T_PYSSIZET, empty_blocks),
-           MEMBER(LocalState, T_PYSSIZET, late_releases),
-           MEMBER(LocalState, T_BOOL, abandoned), MEMBER(LocalState, T_BOOL, has_hooks));
-BASE_CLASS(Handle, 2, NULL, MEMBER(Handle, T_OBJECT_EX, state),
-           MEMBER(Handle, T_OBJECT_EX, fixed_owner), MEMBER(Handle, T_BOOL, closed),
-           MEMBER(Handle, T_BOOL, may_wait), MEMBER(Handle, T_BOOL, abandon_on_error));
-BASE_CLASS(LockContext, 2, LockContext_methods, {"_handle", T_OBJECT_EX, offsetof(LockContext, handle), 0, NULL},
-           {"_timeout", T_OBJECT_EX, offsetof(LockContext, timeout), 0, NULL});

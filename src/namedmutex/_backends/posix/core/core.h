@@ -68,7 +68,8 @@ typedef struct {
 
 extern uint64_t fork_count;
 extern PyObject *s_result;
-extern PyTypeObject PageType, FileType, CallerType, LocalStateType, HandleType, LockContextType, ReadyType;
+extern PyTypeObject PageType, FileType, CallerType, LocalStateType, HandleType, LockContextType, ReadyType,
+    LazyAcquireType, ShortcutType;
 
 /* A page that was mapped before a fork belongs to the parent, and so does its owner. */
 static inline bool page_mapped(Page *page) { return page->shared && page->forks == fork_count; }
@@ -105,7 +106,7 @@ void bell_remove(uint64_t number);
 
 int context_setup(void);
 
-extern PyMethodDef context_functions[], bell_functions[];
+extern PyMethodDef caller_functions[], shortcut_functions[], bell_functions[];
 
 #define UNUSED __attribute__((unused))
 #define METHOD(name, function, flags) {name, (PyCFunction)(void (*)(void))function, flags, NULL}

@@ -90,7 +90,7 @@ static int exec_module(PyObject *module) {
         return -1;
     }
     PyTypeObject *types[] = {&PageType, &FileType, &CallerType, &LocalStateType,
-                             &HandleType, &LockContextType, &ReadyType};
+                             &HandleType, &LockContextType, &ReadyType, &LazyAcquireType, &ShortcutType};
     for (size_t i = 0; i < Py_ARRAY_LENGTH(types); i++)
         if (PyModule_AddType(module, types[i]) < 0) return -1;
     if (PyModule_AddIntMacro(module, PRESENCE_MS) < 0 ||
@@ -98,7 +98,8 @@ static int exec_module(PyObject *module) {
         PyModule_AddIntMacro(module, BARGING_NS) < 0 || PyModule_AddIntMacro(module, FUTEX_NS) < 0 ||
         PyModule_AddIntMacro(module, ON_DISK) < 0)
         return -1;
-    if (context_setup() < 0 || PyModule_AddFunctions(module, context_functions) < 0 ||
+    if (context_setup() < 0 || PyModule_AddFunctions(module, caller_functions) < 0 ||
+        PyModule_AddFunctions(module, shortcut_functions) < 0 ||
         PyModule_AddFunctions(module, bell_functions) < 0)
         return -1;
     if ((errno = pthread_atfork(NULL, NULL, after_fork))) {
