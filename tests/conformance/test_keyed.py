@@ -85,15 +85,15 @@ def is_open(name, backend):
     ids=lambda value: ascii(value)[:12],
 )
 def test_the_stored_names(prefix, key, expected):
-    assert KeyedMutex(prefix)._name_of(key) == re.sub("^#", "p/#", expected)
+    assert KeyedMutex(prefix)._name_of(key) == names.parse(re.sub("^#", "p/#", expected))
 
 
 @given(*[st.text("a#0\\\0/\ud83d\ude00😀", max_size=3)] * 2, st.integers(0, 260))
 def test_every_key_has_a_valid_name_of_its_own(first, second, padding):
     prefix = names.parse("p")
     texts = {first + "x" * padding, second + "x" * padding}
-    texts |= {keys.name_of_key(prefix, text)[2:] for text in texts}  # a digest as a key
-    found = {names.utf16(names.parse(keys.name_of_key(prefix, text)).leaf) for text in texts}
+    texts |= {keys.name_of_key(prefix, text).text[2:] for text in texts}  # a digest as a key
+    found = {names.utf16(names.parse(keys.name_of_key(prefix, text).text).leaf) for text in texts}
     assert len(found) == len(texts)
 
 

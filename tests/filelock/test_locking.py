@@ -54,14 +54,15 @@ def test_it_waits_for_another_process_and_keeps_that_out(locker, path, real, the
     other, lock, tries = locker(theirs), FileLock(path), []
     other("lock.acquire(); None")
 
-    def wait():
-        with lock.acquire(30, 0.001, cancel_check=lambda: tries.append(1)):
-            assert other("try: lock.acquire(0)\nexcept Timeout: lock.was_busy = 1\nlock.was_busy")
+    def release_once_it_waits():
+        until(lambda: len(tries) > 2)
+        other("lock.release()")
 
-    waiter = Background(wait)
-    until(lambda: len(tries) > 2)
-    other("lock.release()")
-    waiter.result()
+    releaser = Background(release_once_it_waits)
+    with lock.acquire(30, 0.001, cancel_check=lambda: tries.append(1)):
+        releaser.result()
+        with pytest.raises(TimeoutError):
+            other("lock.acquire(0)")
     other("with lock.acquire(0): pass")
 
 

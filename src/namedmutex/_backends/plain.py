@@ -47,7 +47,17 @@ def shortcut(method: T, view: type[LockContextBase] | None) -> T:
 
 
 class CallerBase:
-    __slots__ = ("empty_blocks", "ended", "held", "is_thread", "is_worker", "key", "task", "thread_id", "waits")
+    __slots__ = (
+        "empty_blocks",
+        "ended",
+        "held",
+        "is_thread",
+        "is_worker",
+        "key",
+        "task",
+        "thread_id",
+        "waits",
+    )
     held: set[Any]  # at least the states that it owns
     task: Any  # a weak reference, or None
     key: object  # under which a task or green thread is known

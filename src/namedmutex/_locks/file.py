@@ -74,7 +74,7 @@ class FileHold:
             while self.owner is None:
                 view = self.mutex.hold(patience.for_the_mutex())
                 try:
-                    got = view._enter_slow(self._frame) if self._frame else view.__enter__()
+                    got = view._enter_slow(self._frame)
                     self.owner, self.abandoned = self.mutex._handle.state.lock.owner, got.abandoned
                 except MutexTimeoutError:
                     if patience.is_over():

@@ -12,6 +12,7 @@ from functools import partial
 from types import FrameType
 from typing import TYPE_CHECKING, Any
 
+from .._backends.interface import Request
 from .._objects import namespaces
 from .._objects.locations import Location, is_url, parse_location
 from .._objects.opening import request_to_create
@@ -20,6 +21,7 @@ from .._security import Security
 from .._values import keys, names
 from .._values.access import Access
 from .._values.errors import MutexError
+from .._values.names import Name
 from .._values.results import WaitResult
 from .._waiting.algorithm import check_timeout
 from .._waiting.background import Job
@@ -83,6 +85,7 @@ class KeyedMutex:
         # Keys open at any time, and must not follow a change of the working directory.
         self._location = where if where is None or is_url(where) else os.path.abspath(where)
         self._security = security
+        self._request: Request | None = None  # what the keys have in common
         self._options = Options(owned_by, on_abandoned, remember, abandon_on_error).check()
         # By type too: True equals 1, and a handle's repair knows the key as it was given.
         # A handle that is dropped from here closes once no hold refers to it.
@@ -112,15 +115,18 @@ class KeyedMutex:
         """Close the idle handles. Open blocks go on, and the next `hold` opens its key again."""
         self._recent.clear()
 
-    def _name_of(self, key: Key) -> str:
+    def _name_of(self, key: Key) -> Name:
         return keys.name_of_key(self._prefix, _text_of(key))
 
-    def _open(self, key: Key, name: str, *, keep: bool = True, patient: bool = True) -> NamedMutex:
+    def _open(self, key: Key, name: Name, *, keep: bool = True, patient: bool = True) -> NamedMutex:
         options = self._options
         if options.on_abandoned is not None:
             options = options._replace(on_abandoned=partial(_repair, options.on_abandoned, key))
-        request = request_to_create(name, Access.MAXIMUM_ALLOWED, self._location, self._security)
-        mutex = NamedMutex._connect(request._replace(patient=patient), options)
+        if self._request is None:  # not in the constructor, since it may look up accounts
+            self._request = request_to_create(
+                self._prefix.text, Access.MAXIMUM_ALLOWED, self._location, self._security
+            )
+        mutex = NamedMutex._connect(self._request._replace(name=name, patient=patient), options)
         if keep:
             self._recent[type(key), key] = mutex
             if len(self._recent) > MOST_IDLE:

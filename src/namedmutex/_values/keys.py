@@ -26,14 +26,14 @@ def check_prefix(prefix: Name) -> None:
         )
 
 
-def name_of_key(prefix: Name, key: str) -> str:
+def name_of_key(prefix: Name, key: str) -> Name:
     """`prefix/key`, or `prefix/#digest` if that would be no name, or another key's."""
     if len(utf16(key)) // 2 >= _room_after(prefix) or _NEEDS_HASHING.search(key):
         key = "#" + sha256(key.encode("utf-8", "surrogatepass")).hexdigest()
-    return f"{prefix.text}/{key}"
+    return Name(f"{prefix.text}/{key}", prefix.scope, f"{prefix.leaf}/{key}")
 
 
 def name_of_file(path: str | os.PathLike[str]) -> str:
     """`filelock/` and the resolved path, so that all the spellings of a path give one name."""
     resolved = os.path.normcase(os.path.realpath(path))
-    return name_of_key(_FILES, resolved.replace(os.sep, "/").removeprefix("/"))
+    return name_of_key(_FILES, resolved.replace(os.sep, "/").removeprefix("/")).text

@@ -151,7 +151,9 @@ async def acquire(
     follower, future, since = _Follower(loop), loop.create_future(), time.monotonic()
     try:
         timer = follower.join(acquisition, caller, future)
-        alarm = None if timeout is None else loop.call_later(min(timeout, IN_LINE), complete, future)
+        alarm = (
+            None if timeout is None else loop.call_later(min(timeout, IN_LINE), complete, future)
+        )
         try:
             if not handle.closed:  # by another thread, too early to wake this one
                 await future
