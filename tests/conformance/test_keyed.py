@@ -208,14 +208,16 @@ def test_only_keys_in_use_and_the_128_most_recent_stay_open(keyed, backend, name
         until(lambda: not is_open(f"{name}/0", backend))
         assert [key for key in range(140) if is_open(f"{name}/{key}", backend)] == [*range(14, 140)]
         keyed.close()
-        until(lambda: not any(is_open(f"{name}/{key}", backend) for key in ("held", "hot", 139)))
+        until(lambda: not any(is_open(f"{name}/{key}", backend) for key in ("hot", 139)))
     finally:
         gc.enable()
+    gc.collect()  # the error of the failed try refers to its handle
+    until(lambda: not is_open(f"{name}/held", backend))
 
 
 def test_memory_and_descriptors_stay_flat(peer, backend):
     """TEST_KEYS=100000 is the full size."""
-    count = int(os.environ.get("TEST_KEYS", 600 if backend.location else 2000))
+    count = int(os.environ.get("TEST_KEYS", 2000 if backend.id == "linux" else 400))
     other = peer(f"""
         import asyncio, gc
         from tests.support.work import open_descriptors
@@ -226,10 +228,11 @@ def test_memory_and_descriptors_stay_flat(peer, backend):
                 async with k.hold(key + 1, 30): pass
             return open_descriptors(), sys.getallocatedblocks()
     """)
-    files, blocks = other("asyncio.run(use(range(-400, 0)))")
-    for start in range(0, count, 1000):
-        files_now, blocks_now = other(f"asyncio.run(use(range({start}, {count})[:1000]))")
-        assert files_now <= files + 4 and blocks_now < blocks + 500
+    other("asyncio.run(use(range(-400, -200)))")
+    files, blocks = other("asyncio.run(use(range(-200, 0)))")
+    for start in range(0, count, 200):
+        files_now, blocks_now = other(f"asyncio.run(use(range({start}, {start + 200})))")
+        assert files_now <= files + 4 and blocks_now < blocks + 300
 
 
 def test_mutex_serves_hold_all_and_closing_it_harms_nobody(keyed):

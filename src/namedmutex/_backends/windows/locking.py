@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-import errno
 import io
 import os
 import sys
 import time
-from contextlib import suppress
 from typing import Any
+
+from . import api
+from .api import BOOL, DWORD, HANDLE, declare, kernel32
 
 msvcrt: Any
 if sys.platform == "win32":
     import msvcrt
 
+_LockFile = declare(kernel32, "LockFile", BOOL, HANDLE, DWORD, DWORD, DWORD, DWORD)
+_UnlockFile = declare(kernel32, "UnlockFile", BOOL, HANDLE, DWORD, DWORD, DWORD, DWORD)
+_FIRST_BYTE = 0, 0, 1, 0  # the offset and the length, each in two halves
+_ERROR_LOCK_VIOLATION = 33
 _REMOVAL = 0.1  # seconds for which a file that filelock is removing may refuse to open
 
 
@@ -21,23 +26,23 @@ class LockedFile(io.FileIO):
     """A file that this process has locked. While it is open, nobody can remove it."""
 
     def close(self) -> None:
-        if not self.closed:
-            with suppress(OSError):  # closing unlocks too, but Windows may take its time
-                self.seek(0)
-                msvcrt.locking(self.fileno(), msvcrt.LK_UNLCK, 1)
+        if not self.closed:  # closing unlocks too, but Windows may take its time
+            _UnlockFile(msvcrt.get_osfhandle(self.fileno()), *_FIRST_BYTE)
         super().close()
 
 
 def try_lock_file(path: str, mode: int | None) -> LockedFile | None:
-    fd = _open(path, 0o666 if mode is None else mode)
+    file = LockedFile(_open(path, 0o666 if mode is None else mode))
     try:
-        msvcrt.locking(fd, msvcrt.LK_NBLCK, 1)
-    except BaseException as error:
-        os.close(fd)
-        if isinstance(error, OSError) and error.errno in (errno.EACCES, errno.EDEADLK):
-            return None
+        if _LockFile(msvcrt.get_osfhandle(file.fileno()), *_FIRST_BYTE):
+            return file
+        if (code := api.last_error()) != _ERROR_LOCK_VIOLATION:
+            raise OSError(0, f"Can't lock the file: Win32 error {code}", path, code)
+    except BaseException:
+        file.close()
         raise
-    return LockedFile(fd)
+    file.close()
+    return None
 
 
 def _open(path: str, mode: int) -> int:
