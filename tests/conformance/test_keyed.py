@@ -219,19 +219,23 @@ def test_memory_and_descriptors_stay_flat(peer, backend):
     """TEST_KEYS=100000 is the full size."""
     count = int(os.environ.get("TEST_KEYS", 2000 if backend.id == "linux" else 400))
     other = peer(f"""
-        import asyncio, gc
+        import asyncio
+        loop = asyncio.new_event_loop()
         from tests.support.work import open_descriptors
         {KEYED}
         async def use(keys):
             for key in keys[::2]:
                 with k.hold(key, 30): pass
                 async with k.hold(key + 1, 30): pass
+            (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()
             return open_descriptors(), sys.getallocatedblocks()
     """)
-    other("asyncio.run(use(range(-400, -200)))")
-    files, blocks = other("asyncio.run(use(range(-200, 0)))")
+    other("loop.run_until_complete(use(range(-400, -200)))")
+    files, blocks = other("loop.run_until_complete(use(range(-200, 0)))")
     for start in range(0, count, 200):
-        files_now, blocks_now = other(f"asyncio.run(use(range({start}, {start + 200})))")
+        files_now, blocks_now = other(
+            f"loop.run_until_complete(use(range({start}, {start + 200})))"
+        )
         assert files_now <= files + 4 and blocks_now < blocks + 300
 
 
