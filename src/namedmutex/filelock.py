@@ -52,7 +52,7 @@ class Timeout(MutexTimeoutError):
 
     def __init__(self, lock_file: str) -> None:
         super().__init__(lock_file)
-        self.lock_file = lock_file
+        self.lock_file: str = lock_file
 
     def __str__(self) -> str:
         return f"The file lock {label(str(self.lock_file))} could not be acquired."
@@ -132,10 +132,10 @@ class _Lock(metaclass=_Singletons):
         self._mode = None if mode == -1 else mode
         self._is_shared = not thread_local
         self.timeout = timeout
-        self.blocking = blocking
-        self.is_singleton = is_singleton
-        self.poll_interval = _seconds(poll_interval, "poll_interval")
-        self.on_acquired = on_acquired
+        self.blocking: bool = blocking
+        self.is_singleton: bool = is_singleton
+        self.poll_interval: float = _seconds(poll_interval, "poll_interval")
+        self.on_acquired: Callable[[int], object] | None = on_acquired
 
     @property
     def lock_file(self) -> str:
@@ -457,7 +457,7 @@ class AcquireReturnProxy(Generic[_Sync]):
     """What `FileLock.acquire` returns. `with` on it releases, and does not acquire again."""
 
     def __init__(self, lock: _Sync) -> None:
-        self.lock = lock
+        self.lock: _Sync = lock
 
     def __enter__(self) -> _Sync:
         return self.lock._open_block()
@@ -470,7 +470,7 @@ class AsyncAcquireReturnProxy(Generic[_Async]):
     """The same for `async with await lock.acquire()`."""
 
     def __init__(self, lock: _Async) -> None:
-        self.lock = lock
+        self.lock: _Async = lock
 
     async def __aenter__(self) -> _Async:
         return self.lock._open_block()
