@@ -64,6 +64,7 @@ class Request(NamedTuple):
     bounds: Bounds | None = None  # set if the name's scope is the alias of an open namespace
     lazy: bool = False  # whether getting ready to own may be left to the first use
     remember: bool = False  # whether an abandonment is to outlive the last handle
+    patient: bool = True  # whether to wait for a process that is creating or removing the object
 
 
 class ObjectInfo(NamedTuple):
@@ -147,6 +148,13 @@ class Lock(Protocol):
     def describe_owner(self) -> Owner | None: ...
 
 
+class TurnTaker(Protocol):
+    """A lock that the tasks of one loop may pass on among themselves, outside its queue."""
+
+    def take_turn(self, acquisition: Acquisition) -> bool:
+        """Fulfil the acquisition if the mutex is free, not reserved and not abandoned."""
+
+
 class BackendHandle(Protocol):
     """A backend's handle."""
 
@@ -179,6 +187,17 @@ class BackendHandle(Protocol):
         """Called through `process.exclusively`. A repeat finishes the job, or does nothing."""
 
 
+class LockedFile(Protocol):
+    """A user's file, on which this process has the OS's lock. Closing it unlocks."""
+
+    @property
+    def closed(self) -> bool: ...
+
+    def fileno(self) -> int: ...
+
+    def close(self) -> None: ...
+
+
 class Backend(Protocol):
     """A backend's package."""
 
@@ -204,6 +223,9 @@ class LocalBackend(Backend, Protocol):
 
     def instance_request(self, app_id: str) -> Request:
         """A request for this user's mutex of an application, which no other user can block."""
+
+    def try_lock_file(self, path: str, mode: int | None) -> LockedFile | None:
+        """Lock a file as filelock does, or return `None` if it is busy. Make what is missing."""
 
     def resolve_trustee(self, trustee: str) -> str:
         """The form in which this OS stores a trustee. `ValueError` names one that is unknown."""
