@@ -1,29 +1,37 @@
 site_name: namedmutex
-site_description: An awaitable mutex that processes share by name, and that reports a dead owner.
+site_description: Locks for tasks, threads and processes that you can await, and that survive a crash.
 use_directory_urls: false # so that the site also works from a file: URL
 
 nav:
   - Getting started: index.md
   - Guides:
-      - Async servers: servers.md
+      - Choosing a lock: choosing.md
+      - Web servers: servers.md
+      - Pools and Celery: pools.md
+      - Cron and systemd: cron.md
+      - Recovering from a crash: recovering.md
+      - One instance or one leader: leader.md
+      - Notebooks and tests: testing.md
+      - Containers: containers.md
+      - Several machines: machines.md
+      - Coming from other locks: migrating.md
+  - More kinds of lock:
       - One lock for each key: keys.md
-      - Pools and children: pools.md
-      - Abandonment and repair: abandonment.md
       - Semaphores: semaphore.md
+      - Readers and writers: rwlock.md
+  - Troubleshooting: troubleshooting.md
+  - Reference:
+      - API: api.md
       - The command line: cli.md
-      - Security: security.md
-      - PostgreSQL: postgres.md
-  - Behaviour:
       - Names and lifetime: names.md
       - Ownership: ownership.md
       - Waiting: waiting.md
-  - Coming from:
-      - filelock and multiprocessing: migrating.md
-      - Win32: win32.md
-  - Reference:
-      - API: api.md
+      - Abandonment: abandonment.md
+      - Sharing between users: security.md
+      - PostgreSQL: postgres.md
       - Platforms and limits: platforms.md
       - Windows: windows.md
+      - Coming from Win32: win32.md
       - Benchmarks: benchmarks.md
   - Project:
       - Design: design.md

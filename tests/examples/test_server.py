@@ -266,7 +266,9 @@ def test_a_busy_key_is_a_503_and_a_bad_key_a_422_and_neither_changes_anything(se
 
 
 def serve_from_the_manual(serve, folder, mentioning, options=""):
-    page = (ROOT / "docs" / "servers.md").read_text(encoding="utf-8")
+    page = "".join(
+        (ROOT / "docs" / each).read_text("utf-8") for each in ("servers.md", "leader.md")
+    )
     (sample,) = (sample for sample in samples_of(page) if mentioning in sample.code)
     (folder / "sample.py").write_text(sample.code)
     return serve(f"{UVICORN.replace('observed:app', 'sample:app')} {options}")
