@@ -7,6 +7,7 @@ from . import _sharing as _sharing
 from ._locks.context import Hold, SyncMutex
 from ._locks.instance import InstanceGuard, single_instance
 from ._locks.mutex import NamedMutex
+from ._locks.rwlock.lock import NamedRWLock
 from ._locks.several import HeldAll, HeldAny, hold_all, hold_any
 from ._locks.sharing import inherit
 from ._objects.listing import MutexInfo, list_mutexes
@@ -68,6 +69,7 @@ __all__ = [
     "MutexNotFoundError",
     "MutexTimeoutError",
     "NamedMutex",
+    "NamedRWLock",
     "NotOwnerError",
     "Owner",
     "PrivateNamespace",

@@ -184,6 +184,9 @@ class Backend(Protocol):
 
     def connect(self, request: Request) -> BackendHandle: ...
 
+    def is_unreleased(self, lock: Lock) -> bool:
+        """Whether it is owned or abandoned. This takes nothing, so a death here leaves no trace."""
+
     def survey(self, location: str | None) -> list[ObjectInfo]:
         """What the caller may see. This never takes a mutex or uses up an abandonment."""
 

@@ -24,10 +24,11 @@ except ImportError as error:
     ) from None
 
 from .handles import connect
+from .peeking import is_unreleased
 from .strategy import STRATEGY
 from .survey import clean, survey
 
-__all__ = ["STRATEGY", "clean", "connect", "survey"]
+__all__ = ["STRATEGY", "clean", "connect", "is_unreleased", "survey"]
 
 with suppress(ImportError, OSError):  # now, so that the worker never has to wait for a fork
     process.load("psutil")

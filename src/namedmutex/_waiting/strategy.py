@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Generator, Iterable
+from collections.abc import Awaitable, Callable, Generator, Iterable, Sequence
 from types import FrameType
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
+from .._ownership.callers import Caller
 from .._ownership.handle import Handle
 from .._values.errors import MutexError
 from . import drivers
@@ -17,6 +18,17 @@ T = TypeVar("T")
 class _Done:
     def __await__(self) -> Generator[Any, None, None]:
         yield from ()
+
+
+class Losable(Protocol):
+    """A block that depends on mutexes which can be lost. Its exits raise if they were."""
+
+    def check(self) -> None: ...
+    def cancel_on_loss(self, caller: Caller, frame: FrameType | None) -> None: ...
+    def exit(self, release: Callable[[], None], error: BaseException | None) -> None: ...
+    def exit_async(
+        self, release: Callable[[], None], error: BaseException | None
+    ) -> Awaitable[None]: ...
 
 
 class Strategy:
@@ -76,6 +88,18 @@ class Strategy:
     ) -> Awaitable[None]:
         self.exit_several(held, mutex_of, frame, error)
         return _Done()
+
+    def call_async(self, function: Callable[[], T], seconds: float) -> Awaitable[T]:
+        """Ask the backend something without stalling the loop. Raise `TimeoutError` if late."""
+
+        async def call() -> T:
+            return function()
+
+        return call()
+
+    def losable(self, handles: Sequence[Handle]) -> Losable | None:
+        """A watch on mutexes that this process owns, or `None` if they can't be lost."""
+        return None
 
     def is_lost(self, handle: Handle) -> bool:
         """Whether the backend has taken the mutex away from its owner in this process."""

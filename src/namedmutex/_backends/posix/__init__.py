@@ -11,6 +11,7 @@ from .files.instances import instance_request
 from .files.namespaces import open_namespace
 from .files.opening import adopt, connect
 from .files.surveying import clean, survey
+from .page.peeking import is_unreleased
 from .security.accounts import resolve_trustee
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "connect",
     "decode_name",
     "instance_request",
+    "is_unreleased",
     "open_namespace",
     "resolve_trustee",
     "send",

@@ -6,6 +6,7 @@ from .children import send, spawn_options
 from .handles import adopt, connect
 from .instance import instance_request
 from .namespaces import open_namespace
+from .peeking import is_unreleased
 from .security import resolve_trustee
 from .survey import clean, survey
 
@@ -15,6 +16,7 @@ __all__ = [
     "connect",
     "decode_name",
     "instance_request",
+    "is_unreleased",
     "open_namespace",
     "resolve_trustee",
     "send",

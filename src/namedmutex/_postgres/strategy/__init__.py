@@ -3,7 +3,7 @@ be lost."""
 
 from __future__ import annotations
 
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable, Sequence
 from types import FrameType
 from typing import TypeVar
 
@@ -13,7 +13,7 @@ from ..._waiting import drivers
 from ..._waiting.algorithm import Wait
 from ..._waiting.strategy import Strategy
 from ..remote import RemoteLock
-from . import holding
+from . import composing, holding
 from .waiting import RemoteWait, RemoteWaitForAll
 
 T = TypeVar("T")
@@ -65,6 +65,12 @@ class RemoteStrategy(Strategy):
     ) -> Awaitable[None]:
         handles, held[:] = held[:], []
         return holding.leave_async(handles, frame, error)
+
+    def call_async(self, function: Callable[[], T], seconds: float) -> Awaitable[T]:
+        return composing.call_in_thread(function, seconds)
+
+    def losable(self, handles: Sequence[Handle]) -> composing.RemoteBlock:
+        return composing.RemoteBlock(handles)
 
     def is_lost(self, handle: Handle) -> bool:
         hold = _lock_of(handle).hold

@@ -114,12 +114,17 @@ class _TrioBody(Body):
 
 def begin(
     caller: Caller, held: Sequence[tuple[RemoteLock, Caller]], frame: FrameType | None
-) -> None:
+) -> Body | None:
+    body: Body
     if callers.running_task()[0] is not None:
-        _AsyncioBody(caller, held).frame = frame
+        body = _AsyncioBody(caller, held)
     elif not frames.is_generator(frame) or _is_a_context_manager(frame):
+        body = _TrioBody(caller, held)
+    else:
         # trio forbids a cancel scope around any other `yield`. There the exit reports the loss.
-        _TrioBody(caller, held).frame = frame
+        return None
+    body.frame = frame
+    return body
 
 
 def _is_a_context_manager(frame: FrameType | None) -> bool:

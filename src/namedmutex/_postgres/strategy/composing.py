@@ -1,0 +1,73 @@
+"""What a lock that is built from several remote mutexes needs besides their waits."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Awaitable, Callable, Sequence
+from concurrent.futures import Future
+from types import FrameType
+from typing import Any, TypeVar
+
+from ..._ownership.callers import Caller
+from ..._ownership.handle import Handle
+from . import bodies, holding
+
+T = TypeVar("T")
+
+
+async def call_in_thread(function: Callable[[], T], seconds: float) -> T:
+    """It has a thread of its own, because a pool's may all be waiting for the caller's lock."""
+    answer: Future[T] = Future()
+
+    def call() -> None:
+        try:
+            answer.set_result(function())
+        except BaseException as error:
+            answer.set_exception(error)
+
+    threading.Thread(target=call, name="namedmutex-call", daemon=True).start()
+    await holding._until_done([answer], seconds)
+    return answer.result(0)
+
+
+class RemoteBlock:
+    """A block that depends on these mutexes, and is told if they are lost."""
+
+    def __init__(self, handles: Sequence[Handle]) -> None:
+        self._holds = holding._holds(handles)
+        self._body: bodies.Body | None = None
+
+    def check(self) -> None:
+        holding._report(self._holds, None)
+
+    def cancel_on_loss(self, caller: Caller, frame: FrameType | None) -> None:
+        locks: list[Any] = [handle.state.lock for handle, _ in self._holds]
+        self._body = bodies.begin(caller, [(lock, lock.owner) for lock in locks], frame)
+
+    def _release(
+        self, release: Callable[[], None], error: BaseException | None
+    ) -> BaseException | None:
+        """Return the error, unless it is the cancellation that a loss has caused."""
+        body, self._body = self._body, None
+        try:
+            return None if body is not None and body.end(error) else error
+        finally:
+            release()
+
+    def exit(self, release: Callable[[], None], error: BaseException | None) -> None:
+        error = self._release(release, error)
+        if error is None or isinstance(error, Exception):
+            for receipt in holding._receipts(self._holds):
+                receipt.result()
+        holding._report(self._holds, error)
+
+    def exit_async(
+        self, release: Callable[[], None], error: BaseException | None
+    ) -> Awaitable[None]:
+        return self._confirm(self._release(release, error))
+
+    async def _confirm(self, error: BaseException | None) -> None:
+        if error is None:  # otherwise a cancellation here could replace the error
+            await holding._until_done(holding._receipts(self._holds), math.inf)
+        holding._report(self._holds, error)
