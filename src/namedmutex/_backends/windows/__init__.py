@@ -5,6 +5,7 @@ from __future__ import annotations
 from .children import send, spawn_options
 from .handles import adopt, connect
 from .instance import instance_request
+from .locking import try_lock_file
 from .namespaces import open_namespace
 from .peeking import is_unreleased
 from .security import resolve_trustee
@@ -22,6 +23,7 @@ __all__ = [
     "send",
     "spawn_options",
     "survey",
+    "try_lock_file",
 ]
 
 
