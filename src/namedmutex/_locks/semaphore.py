@@ -27,7 +27,7 @@ from .._waiting import drivers
 from .._waiting.algorithm import Wait, check_timeout
 from . import decorating, limits, sharing
 from .mutex import NamedMutex
-from .several import OpenBlock, MultiHold
+from .several import MultiHold, OpenBlock
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -91,14 +91,6 @@ class Strategy:
         self.exit_several(held, mutex_of, frame, error)
         return _Done()
 
-    def call_async(self, function: Callable[[], T], seconds: float) -> Awaitable[T]:
-        """Ask the backend something without stalling the loop. Raise `TimeoutError` if late."""
-
-        async def call() -> T:
-            return function()
-
-        return call()
-
     def losable(self, handles: Sequence[Handle]) -> Losable | None:
         """A watch on mutexes that this process owns, or `None` if they can't be lost."""
         return None

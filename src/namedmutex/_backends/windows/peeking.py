@@ -14,4 +14,5 @@ def is_unreleased(lock: Lock) -> bool:
     state = objects.state_of(link.mutex)
     # Without the right to ask the kernel, the notes tell: only a release clears them.
     is_left = bool(link.notes[PID]) if state is None else state.owned or state.abandoned
-    return is_left or link.is_flagged()
+    is_remembered = lock.record is not None and bool(lock.record.is_unreleased)
+    return is_left or is_remembered or link.is_flagged()

@@ -25,10 +25,11 @@ from ..._ownership.acquisition import Acquisition
 from ..._ownership.callers import Caller
 from ..._ownership.handle import Handle
 from ..._ownership.local_state import LocalState
-from ..._values.errors import DeadlockError, MutexError, MutexTimeoutError, NotOwnerError
+from ..._values.errors import DeadlockError, MutexTimeoutError, NotOwnerError
 from ..._values.results import ABANDONED, ACQUIRED, WaitResult
 from ..._waiting import drivers, sleepers
 from ..._waiting.algorithm import Wait
+from ..._waiting.background import Job
 from ..._waiting.strategy import LOCAL, Losable
 from ..mutex import NamedMutex
 from .mutexes import FIRST_SEAT, seats_below
@@ -40,13 +41,13 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 Steps = Generator[Any, Any, T]
 
-_GRACE = 1.0  # seconds after the timeout: for a server's answer, or for readers to clear the door
+_GRACE = 1.0  # seconds after a reader's timeout, for other readers to clear the door
 _GLANCE = 0.02  # seconds between two looks for a writer, during that time
 
 
 @cache
-def _quiet(kind: type[Wait]) -> type[Wait]:
-    class Quiet(kind):  # type: ignore[misc, valid-type]
+def _quiet(kind: Any) -> type[Wait]:
+    class Quiet(kind):  # type: ignore[misc]
         """A wait for a part that guards no data, so that its abandonment is no news."""
 
         def finish(self) -> list[Acquisition]:
@@ -148,7 +149,7 @@ class Entry:
     def _join_without_waiting(self, share: Share, block: LocalState) -> bool:
         """Pass a waiting writer if it waits for a reader that can't leave before this one is in."""
         other = self.lock._readers.share_of(self.caller) or self._reader_in_the_way()
-        sitting = other and other.sitting
+        sitting = None if other is None else other.sitting
         if other is None or sitting is None or self._mutexes.data._handle.state.lock.owner:
             return False
         self.result = other.result
@@ -282,7 +283,8 @@ class Entry:
         self, mutex: NamedMutex, seconds: float | None, sitting: Sitting | None = None
     ) -> Steps[WaitResult]:
         """Wait for a part. If that succeeds, the wait is the last of `_waits`."""
-        kind, is_data = self._mutexes.strategy.wait_for_any, mutex is self._mutexes.data
+        kind: Any = self._mutexes.strategy.wait_for_any
+        is_data = mutex is self._mutexes.data
         wait = (kind if is_data else _quiet(kind))((mutex._handle,), seconds, self.caller)
         if sitting is None:
             wait.for_block(self.frame)
@@ -308,15 +310,14 @@ class Entry:
 
     def _ask(self, function: Callable[[], T]) -> Steps[T]:
         """Call a function that may have to ask a server."""
-        strategy = self._mutexes.strategy
-        if self._blocks or strategy is LOCAL:
+        if self._mutexes.strategy is LOCAL or (self._blocks and not self._timeout):
             return function()
-        seconds = max(self._deadline - time.monotonic(), 0) + _GRACE if self._timeout else math.inf
+        job = Job.shared(object(), function, f"the server of {self._mutexes.label}")
         try:
-            return (yield from strategy.call_async(function, seconds).__await__())  # type: ignore[no-any-return]
-        except MutexError:
-            raise
-        except TimeoutError:
+            if self._blocks:
+                return job.wait(self._remaining())
+            return (yield from job.wait_async(self._remaining()).__await__())
+        except MutexTimeoutError:
             raise self._timeout_error("the server does not answer") from None
 
     def _check(self, *mutexes: NamedMutex) -> Losable | None:

@@ -170,7 +170,7 @@ class RWHold(_Exits):
             raise
 
     def __aenter__(self) -> CoroutineType[Any, Any, WaitResult]:
-        return self._enter_async(sys._getframe().f_back)
+        return self._enter_async(sys._getframe().f_back)  # type: ignore[return-value]
 
     async def _enter_async(self, frame: FrameType | None) -> WaitResult:
         entry = Entry(self._lock, callers.current(), frame)

@@ -17,7 +17,6 @@ from __future__ import annotations
 from functools import cached_property
 
 from ..._backends.interface import Request
-from ..._objects.namespaces import PrivateNamespace, aliases
 from ..._objects.opening import backend_for
 from ..._objects.parts import part_name
 from ..._ownership.handle import Options
@@ -25,7 +24,7 @@ from ..._values import names
 from ..._values.access import MAXIMUM_ALLOWED
 from ..._values.errors import MutexNotFoundError
 from ..._waiting.strategy import LOCAL
-from .. import context
+from .. import context, sharing
 from ..mutex import NamedMutex
 
 WRITER, DOOR, DATA, SEAT = "writer", "door", "data", "seat"
@@ -37,13 +36,9 @@ def seats_below(number: int) -> tuple[int, int]:
 
 
 def _open(request: Request, whole: names.Name, part: str, options: Options) -> NamedMutex:
-    bounds = request.bounds
-    # With a location, the backend finds the namespace without an alias.
-    if bounds is not None and not request.location and aliases().get(bounds.alias) != bounds:
-        with PrivateNamespace._enter(bounds, False, None):
-            return _open(request, whole, part, options)
     name = names.parse(part_name("rwlock", whole, part), [whole.scope])
-    mutex = NamedMutex._connect(request._replace(name=name, access=MAXIMUM_ALLOWED), options)
+    with sharing.namespace_of(request):
+        mutex = NamedMutex._connect(request._replace(name=name, access=MAXIMUM_ALLOWED), options)
     mutex._handle.name = whole.text  # for messages, and for the lock's pickle
     return mutex
 
@@ -77,14 +72,12 @@ class Mutexes:
     @classmethod
     def open(cls, request: Request, options: Options) -> Mutexes:
         """Only `data` gets the options, because only its abandonment means something."""
-        assert request.name is not None
-        request, opened = request._replace(remember=False), []
+        name, request, opened = request.name, request._replace(remember=False), []
+        assert name is not None
         try:
             for part in (WRITER, DOOR, DATA):
-                opened += [
-                    _open(request, request.name, part, options if part == DATA else Options())
-                ]
-            return cls(request.name, *opened)
+                opened += [_open(request, name, part, options if part == DATA else Options())]
+            return cls(name, *opened)
         except BaseException:
             for mutex in opened:
                 mutex.close()

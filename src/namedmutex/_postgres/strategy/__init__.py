@@ -67,9 +67,6 @@ class RemoteStrategy(Strategy):
         handles, held[:] = held[:], []
         return holding.leave_async(handles, frame, error)
 
-    def call_async(self, function: Callable[[], T], seconds: float) -> Awaitable[T]:
-        return composing.call_in_thread(function, seconds)
-
     def losable(self, handles: Sequence[Handle]) -> composing.RemoteBlock:
         return composing.RemoteBlock(handles)
 

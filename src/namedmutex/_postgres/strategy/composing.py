@@ -1,34 +1,15 @@
-"""What a lock that is built from several remote mutexes needs besides their waits."""
+"""Telling of a loss in a block that does not itself own the mutexes that it depends on."""
 
 from __future__ import annotations
 
 import math
-import threading
 from collections.abc import Awaitable, Callable, Sequence
-from concurrent.futures import Future
 from types import FrameType
-from typing import Any, TypeVar
+from typing import Any
 
 from ..._ownership.callers import Caller
 from ..._ownership.handle import Handle
 from . import bodies, holding
-
-T = TypeVar("T")
-
-
-async def call_in_thread(function: Callable[[], T], seconds: float) -> T:
-    """It has a thread of its own, because a pool's may all be waiting for the caller's lock."""
-    answer: Future[T] = Future()
-
-    def call() -> None:
-        try:
-            answer.set_result(function())
-        except BaseException as error:
-            answer.set_exception(error)
-
-    threading.Thread(target=call, name="namedmutex-call", daemon=True).start()
-    await holding._until_done([answer], seconds)
-    return answer.result(0)
 
 
 class RemoteBlock:
