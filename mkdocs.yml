@@ -7,6 +7,7 @@ nav:
   - Guides:
       - Async servers: servers.md
       - One lock for each key: keys.md
+      - Readers and writers: rwlock.md
       - Pools and children: pools.md
       - Abandonment and repair: abandonment.md
       - The command line: cli.md

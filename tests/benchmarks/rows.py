@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
-from . import cli, keyed, measures, server
+from . import cli, keyed, measures, rwlock, server
 from .locks import BLOCKING, FILE_LOCKS, OURS, TIMED
 
 
@@ -88,6 +88,8 @@ ROWS = [
     ),
     Row("A parked thread's CPU", measures.parked_cpu, [OURS, "filelock"], None, 0.2, "%"),
     Row("A parked task's CPU", measures.parked_cpu_async, [OURS, "AsyncFileLock"], None, 0.2, "%"),
+    Row("`NamedRWLock.read`, free", rwlock.read, rwlock.KINDS, "fasteners", 0.2, samples=5),
+    Row("`NamedRWLock.write`, free", rwlock.write, rwlock.KINDS, "fasteners", None, samples=5),
     Row("Import and one lock", measures.start_up, [OURS, "filelock"], "filelock", 0.5, samples=5),
     Row("Heap per object", measures.heap, [OURS, "filelock"], None, 2048, "B"),
     Row("10,000 mutexes, each", measures.many_mutexes, GROWTH, "1,000", 1.5),

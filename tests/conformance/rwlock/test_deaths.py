@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from namedmutex import NamedRWLock, WaitResult
+from namedmutex import NamedRWLock, WaitResult, list_mutexes
 
 from ...support import PATIENCE, Background, until, waiting
 from ...support.rwlock import attempt, held_by_a_thread, until_a_writer_waits, visit
@@ -58,16 +58,14 @@ def test_all_are_told_of_a_dead_writer_until_a_writer_leaves_cleanly(lock, other
     assert (visit(lock.read()), visit(lock.write())) == (ACQUIRED, ACQUIRED)
 
 
-@pytest.mark.backends("linux", "portable", "postgres")
 @pytest.mark.parametrize(("remember", "expected"), [(True, ABANDONED), (False, ACQUIRED)])
-def test_a_writer_that_died_alone_is_remembered(make, peer, remember, expected, backend):
+def test_a_writer_that_died_alone_is_remembered(make, peer, remember, expected, backend, name):
     writer = peer(f"lock = NamedRWLock(name, location=location, remember={remember})")
     writer("lock.write().__enter__()")
     writer.kill()
-    if backend.id == "postgres":
-        from namedmutex import list_mutexes
-
-        until(lambda: not any(each.state == "owned" for each in list_mutexes(backend.location)))
+    # A server, and Wine, close a dead process's handles a moment later.
+    door = f"namedmutex.rwlock/{name}/door"
+    until(lambda: door not in [each.name for each in list_mutexes(backend.location)])
     lock = make(how=NamedRWLock, remember=remember)
     assert (visit(lock.read()), visit(lock.write())) == (expected, expected)
 

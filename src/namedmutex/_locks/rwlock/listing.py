@@ -28,7 +28,6 @@ def summarize(parts: Mapping[str, ObjectInfo]) -> RWLockInfo:
     writer = None
     if DATA in owners:
         writer = owners[DATA]._replace(thread_id=first and first.thread_id)
-    # A writer owns each seat for an instant, but then no reader is left on it.
     readers = [owner for part, owner in sorted(owners.items()) if part.startswith(SEAT)]
     waiters = sum(seen.waiters or 0 for seen in parts.values())
     abandoned = DATA in parts and parts[DATA].state == "abandoned"

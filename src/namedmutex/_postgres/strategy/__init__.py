@@ -3,7 +3,7 @@ be lost."""
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Sequence
 from types import FrameType
 from typing import TypeVar
 
