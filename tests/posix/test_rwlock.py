@@ -183,7 +183,7 @@ def test_the_creators_descriptor_covers_the_seats_that_others_make(peer, name):
 
 @on_one_path
 def test_a_lock_in_a_private_namespace_travels_in_a_pickle(peer, name):
-    with PrivateNamespace.create(Boundary(name=name, trustees=[f"user:{os.geteuid()}"]), "app"):
+    with PrivateNamespace.create("app", Boundary(name, ["everyone"])):
         lock = NamedRWLock("app\\index")
         reader = peer(f"import pickle; lock = pickle.loads({pickle.dumps(lock)!r})")
         reader("lock.read().__enter__()")

@@ -134,6 +134,7 @@ class Storm:
         self.path, self.victims = path, victims
         self.random = random.Random(seed)
         self.witness = memoryview(mmap.mmap(-1, mmap.PAGESIZE)).cast("q")
+        self.aimed_at = WRITING if victims == "all" else READING
         self.pids = {}
         self.killed_inside = 0
 
@@ -152,17 +153,26 @@ class Storm:
         os.kill(pid := self.pids.pop(number), signal.SIGKILL)
         os.waitpid(pid, 0)
         inside = self.cells(INSIDE, number)
-        self.killed_inside += (WRITING if self.victims == "all" else READING) in inside
+        self.killed_inside += self.aimed_at in inside
         for actor in range(ACTORS):
             inside[actor] = 0
         self.witness[DOOMED + number] = 0
+
+    def await_holders(self, numbers):
+        """Those who are inside, as soon as any is. Blind kills would seldom hit a writer."""
+        deadline = time.monotonic() + 0.1
+        while True:
+            inside = [each for each in numbers if self.aimed_at in self.cells(INSIDE, each)]
+            if inside or time.monotonic() > deadline:
+                return inside
+            time.sleep(0.0001)
 
     def strike(self):
         """Does one random thing, and returns whether it was a kill."""
         time.sleep(self.random.uniform(0, 0.004))
         numbers = range(self.victims == "readers", WORKERS)
-        inside = [number for number in numbers if any(self.cells(INSIDE, number))]
-        number = self.random.choice(inside if inside and self.random.random() < 0.5 else numbers)
+        inside = self.await_holders(numbers) if self.random.random() < 0.4 else []
+        number = self.random.choice(inside or numbers)
         if self.random.random() < 0.2:
             os.kill(self.pids[number], signal.SIGSTOP)
             time.sleep(self.random.uniform(0, 0.002))

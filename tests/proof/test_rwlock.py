@@ -55,7 +55,7 @@ def storm(*arguments, sabotage="pass"):
 
 
 def test_the_lock_stands_the_storm():
-    done = storm("--kills=160")
+    done = storm("--kills=80")
     assert (done.returncode, done.stderr) == (0, ""), done.stdout
     assert re.search(r" told=[1-9]", done.stdout)
 
