@@ -175,7 +175,7 @@ def test_the_creators_descriptor_covers_the_seats_that_others_make(peer, name):
     creator("lock = NamedRWLock(wide, security=both)")
     reader("lock = NamedRWLock(wide); lock.read().__enter__()")
     assert creator("attempt(lock.read), attempt(lock.write)") == (ACQUIRED, TIMEOUT)
-    with pytest.raises(PermissionError, match=name):
+    with pytest.raises(PermissionError, match="grants no access to user 61003"):
         stranger("NamedRWLock(wide)")
     reader.kill()
     assert creator("attempt(lock.write), attempt(lock.read)") == (ACQUIRED, ACQUIRED)
