@@ -10,6 +10,7 @@ nav:
       - Readers and writers: rwlock.md
       - Pools and children: pools.md
       - Abandonment and repair: abandonment.md
+      - Semaphores: semaphore.md
       - The command line: cli.md
       - Security: security.md
       - PostgreSQL: postgres.md
