@@ -12,6 +12,7 @@ from .files.locking import try_lock_file
 from .files.namespaces import open_namespace
 from .files.opening import adopt, connect
 from .files.surveying import clean, survey
+from .page.peeking import is_unreleased
 from .security.accounts import resolve_trustee
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "connect",
     "decode_name",
     "instance_request",
+    "is_unreleased",
     "open_namespace",
     "resolve_trustee",
     "send",
