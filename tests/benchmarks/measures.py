@@ -30,6 +30,11 @@ def _per_operation(batch, seconds=0.05):
         count *= 4
 
 
+def _per_async_operation(batch):
+    with asyncio.Runner() as runner:
+        return _per_operation(lambda count: runner.run(batch(count)))
+
+
 def _start(function, *args):
     process = fork.Process(target=function, args=args)
     process.start()
@@ -55,8 +60,98 @@ def free_async(kind, path):
             async with lock:
                 pass
 
-    with asyncio.Runner() as runner:
-        return _per_operation(lambda count: runner.run(batch(count)))
+    return _per_async_operation(batch)
+
+
+def free_in_a_function(kind, path):
+    lock = MAKERS[kind](path)
+
+    def enter():
+        with lock:
+            pass
+
+    def batch(count):
+        for _ in itertools.repeat(None, count):
+            enter()
+
+    return _per_operation(batch)
+
+
+def against(peer, ours):
+    """A row in which the peer is used in its usual way, whatever our form is."""
+    return lambda kind, path: (ours if kind == OURS else peer)(kind, path)
+
+
+def hold(kind, path):
+    mutex = NamedMutex(path)
+
+    def batch(count):
+        for _ in itertools.repeat(None, count):
+            with mutex.hold(5):
+                pass
+
+    return _per_operation(batch)
+
+
+def try_once(kind, path):
+    mutex = NamedMutex(path)
+
+    def batch(count):
+        for _ in itertools.repeat(None, count):
+            mutex.sync.acquire(False)
+            mutex.release()
+
+    return _per_operation(batch)
+
+
+def hold_async(kind, path):
+    mutex = NamedMutex(path)
+
+    async def batch(count):
+        for _ in itertools.repeat(None, count):
+            async with mutex.hold(5):
+                pass
+
+    return _per_async_operation(batch)
+
+
+def acquire_async(kind, path):
+    mutex = NamedMutex(path)
+
+    async def batch(count):
+        for _ in itertools.repeat(None, count):
+            await mutex.acquire(5)
+            mutex.release()
+
+    return _per_async_operation(batch)
+
+
+def new_task(kind, path):
+    lock = MAKERS[kind](path)
+
+    async def request():
+        async with lock:
+            pass
+
+    async def batch(count):
+        for _ in itertools.repeat(None, count):
+            await asyncio.create_task(request())
+
+    return _per_async_operation(batch)
+
+
+def contended_tasks(kind, path, tasks=50):
+    lock = MAKERS[kind](path)
+
+    async def visit(count):
+        for _ in itertools.repeat(None, count):
+            async with lock:
+                await asyncio.sleep(0)
+
+    async def batch(count):
+        await asyncio.gather(*(visit(count) for _ in range(tasks)))
+
+    return _per_async_operation(batch) / tasks
 
 
 def whole_life(kind, path):

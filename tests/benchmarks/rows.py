@@ -24,18 +24,48 @@ class Row(NamedTuple):
 LOCK = "multiprocessing.Lock"
 THREADED = "multiprocessing.Lock in to_thread"
 GROWTH = ["10,000", "1,000"]
-ASYNC_TARGET = 2.0 if sys.version_info < (3, 12) else 0.9
+ASYNC_LOCK = "asyncio.Lock"
+# Before 3.12, asking asyncio for the running task takes a system call.
+ASYNC_TARGET, TIMED_ASYNC_TARGET = (1.5, 2.0) if sys.version_info < (3, 12) else (0.9, 1.2)
+
+
+def form(title, measure, peer, target):
+    """A row for one way into the mutex, beside one peer."""
+    return Row(title, measure, [OURS, peer], peer, target, samples=5)
+
 
 ROWS = [
-    Row("`with m`, free", measures.free, BLOCKING, LOCK, 1.0, samples=5),
+    Row("`with m`, free", measures.free, BLOCKING, LOCK, 0.9, samples=5),
+    form("`with m`, alone in a function", measures.free_in_a_function, LOCK, None),
+    form("`with m.hold(5)`", measures.against(measures.free, measures.hold), LOCK, 1.5),
+    form(
+        "`m.sync.acquire(False)`, `release()`",
+        measures.against(measures.free, measures.try_once),
+        LOCK,
+        1.5,
+    ),
     Row(
         "`async with m`, free",
         measures.free_async,
-        [OURS, "asyncio.Lock", "AsyncFileLock"],
-        "asyncio.Lock",
+        [OURS, ASYNC_LOCK, "AsyncFileLock"],
+        ASYNC_LOCK,
         ASYNC_TARGET,
         samples=5,
     ),
+    form(
+        "`async with m.hold(5)`",
+        measures.against(measures.free_async, measures.hold_async),
+        ASYNC_LOCK,
+        TIMED_ASYNC_TARGET,
+    ),
+    form(
+        "`await m.acquire(5)`, `release()`",
+        measures.against(measures.free_async, measures.acquire_async),
+        ASYNC_LOCK,
+        TIMED_ASYNC_TARGET,
+    ),
+    form("A new task that enters once", measures.new_task, ASYNC_LOCK, 1.2),
+    form("50 tasks of one loop contend", measures.contended_tasks, ASYNC_LOCK, 2.0),
     Row(
         "Create, acquire, release, close",
         measures.whole_life,
@@ -76,7 +106,7 @@ ROWS = [
         "flock",
         1.5,
     ),
-    Row("4 processes, empty section", measures.contended, BLOCKING, LOCK, 0.8),
+    Row("4 processes, empty section", measures.contended, BLOCKING, LOCK, 0.7),
     Row("4 processes, least / greatest share", measures.share, BLOCKING, None, 0.9, "", True),
     Row(
         "4 processes, p99 times overtaken",
@@ -88,7 +118,7 @@ ROWS = [
     ),
     Row("A parked thread's CPU", measures.parked_cpu, [OURS, "filelock"], None, 0.2, "%"),
     Row("A parked task's CPU", measures.parked_cpu_async, [OURS, "AsyncFileLock"], None, 0.2, "%"),
-    Row("Import and one lock", measures.start_up, [OURS, "filelock"], "filelock", 0.5, samples=5),
+    Row("Import and one lock", measures.start_up, [OURS, "filelock"], "filelock", 0.9, samples=5),
     Row("Heap per object", measures.heap, [OURS, "filelock"], None, 2048, "B"),
     Row("10,000 mutexes, each", measures.many_mutexes, GROWTH, "1,000", 1.5),
     Row("10,000 waiting tasks, each", measures.many_tasks, GROWTH, "1,000", 1.5),

@@ -129,6 +129,29 @@ def test_an_uncontended_with_runs_no_python_code(m):
     assert calls == []
 
 
+def test_the_other_forms_and_a_new_task_run_no_python_code_of_ours(m):
+    calls = []
+
+    async def request():
+        with m.hold(5), m.sync:
+            pass
+        async with m.hold(timeout=0.5):
+            pass
+
+    async def main():
+        for profiler in (None, lambda frame, event, _: event == "call" and calls.append(frame)):
+            sys.setprofile(profiler)
+            await m.acquire(5)
+            m.release()
+            await asyncio.create_task(request())
+        sys.setprofile(None)
+
+    asyncio.run(main())
+    modules = {frame.f_globals["__name__"] for frame in calls}
+    assert __name__ in modules
+    assert [module for module in modules if module.startswith("namedmutex")] == []
+
+
 def test_an_uncontended_with_makes_no_system_call(backend, tmp_path):
     require("strace")
     code = """if True:

@@ -86,8 +86,9 @@ def test_an_interrupted_with_never_keeps_the_mutex(m, peer, gate, python_skips_e
     assert table_of(m) == []
 
 
-def test_an_interrupted_acquire_never_keeps_the_mutex(peer):
-    peer()("""
+@pytest.mark.parametrize("arguments", ["", "False", "timeout=5"])
+def test_an_interrupted_acquire_never_keeps_the_mutex(peer, arguments):
+    peer()(f"""
         import random, signal
         signal.signal(signal.SIGALRM, signal.default_int_handler)
         sync, delays = m.sync, random.Random(2)
@@ -95,7 +96,7 @@ def test_an_interrupted_acquire_never_keeps_the_mutex(peer):
         def until_interrupted():
             signal.setitimer(signal.ITIMER_REAL, delays.uniform(1e-6, 1e-4))
             while True:
-                sync.acquire()
+                sync.acquire({arguments})
                 sync.release()
 
         for _ in range(1500):

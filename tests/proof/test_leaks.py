@@ -5,6 +5,7 @@ import contextlib
 import gc
 import os
 import sys
+import warnings
 
 import pytest
 
@@ -30,9 +31,29 @@ def test_repeating_every_path_leaves_counts_and_memory_flat(m, make, name, peer,
         async with m, m.hold(1), hold_all([m]):
             pass
         await busy.acquire(0.0001)
+        await m.acquire(timeout=1)
+        await asyncio.wait_for(m.acquire(1.5), 60)
+        m.release()
+        m.release()
+        await asyncio.gather(*(visit(lock) for lock in (m, m.hold(60), m, whole)))
+        spent = m.acquire()
+        await spent
+        m.release()
+        with pytest.raises(RuntimeError, match="reuse"):
+            await spent
+        with warnings.catch_warnings(action="ignore"):
+            m.acquire()
+            with pytest.raises(TypeError):
+                bool(m.acquire())
+
+    async def visit(lock):
+        async with lock:
+            await asyncio.sleep(0)
 
     def misuse():
         yield from (m.release, closed.__enter__, busy.hold(0).__enter__)
+        yield lambda: m.hold(-1)
+        yield lambda: m.acquire(float("nan"))
         yield lambda: lock.load(4096)
         yield lambda: lock.read(-1, 8)
         yield lambda: _core.File(-1, "path")
@@ -44,6 +65,8 @@ def test_repeating_every_path_leaves_counts_and_memory_flat(m, make, name, peer,
             assert not in_thread(probe, m)
         with whole:
             pass
+        assert m.sync.acquire(False)
+        m.release()
         busy.sync.acquire(timeout=0.0001)
         NamedMutex(name + ".brief", initial_owner=True).close()
         runner.run(in_task())

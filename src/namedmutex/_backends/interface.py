@@ -147,13 +147,6 @@ class Lock(Protocol):
     def describe_owner(self) -> Owner | None: ...
 
 
-class TurnTaker(Protocol):
-    """A lock that the tasks of one loop may pass on among themselves, outside its queue."""
-
-    def take_turn(self, acquisition: Acquisition) -> bool:
-        """Fulfil the acquisition if the mutex is free, not reserved and not abandoned."""
-
-
 class BackendHandle(Protocol):
     """A backend's handle."""
 

@@ -47,7 +47,17 @@ def shortcut(method: T, view: type[LockContextBase] | None) -> T:
 
 
 class CallerBase:
-    __slots__ = ("empty_blocks", "ended", "held", "is_thread", "is_worker", "key", "task", "thread_id", "waits")
+    __slots__ = (
+        "empty_blocks",
+        "ended",
+        "held",
+        "is_thread",
+        "is_worker",
+        "key",
+        "task",
+        "thread_id",
+        "waits",
+    )
     held: set[Any]  # at least the states that it owns
     task: Any  # a weak reference, or None
     key: object  # under which a task or green thread is known
@@ -193,6 +203,9 @@ class LockContextBase:
     _aexit_slow: Callable[[FrameType | None, BaseException | None], Awaitable[None]]
     _acquire_slow: Callable[[], WaitResult]
     _release_slow: Callable[[], None]
+    # Only the C core has this: the fast path for the first in a line. It takes an acquisition,
+    # whose result it sets in the same step, the caller, whether this is a block, and its frame.
+    _take_turn: Callable[[Any, Any, bool, FrameType | None], bool]
 
     def __enter__(self) -> WaitResult:
         frame = sys._getframe().f_back

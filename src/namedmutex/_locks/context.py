@@ -14,7 +14,7 @@ from .._runtime import frames
 from .._values.results import ACQUIRED, WaitResult
 from .._waiting import drivers, following
 from .._waiting.algorithm import Wait, check_timeout
-from .._waiting.strategy import Strategy
+from .._waiting.strategy import LOCAL, Strategy
 from . import decorating
 
 if TYPE_CHECKING:
@@ -58,9 +58,9 @@ class LockContext(bases.LockContextBase):
         return drivers.run(wait, drivers.result, self._mutex_of)
 
     def _aenter_slow(self, frame: FrameType | None) -> Awaitable[WaitResult]:
-        if hasattr(self._handle.state.lock, "take_turn"):  # a `TurnTaker`
+        if following.IS_POSSIBLE and self._handle.strategy is LOCAL:
             return following.acquire(
-                self._handle, self._timeout, callers.current(), self._mutex_of, True, frame
+                self, self._timeout, callers.current(), self._mutex_of, True, frame
             )
         wait = self._wait(self._timeout).for_block(frame)
         return self._strategy.enter_async(wait, drivers.result_or_error, self._mutex_of)

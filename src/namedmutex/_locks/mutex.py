@@ -202,7 +202,7 @@ class NamedMutex(context.LockContext):
 
     def _pending_acquire(self, timeout: float | None, caller: callers.Caller) -> PendingAcquire:
         """The rest of an `acquire` that the C core has begun."""
-        return PendingAcquire(following.acquire(self._handle, timeout, caller, self._mutex_of))
+        return PendingAcquire(following.acquire(self, timeout, caller, self._mutex_of))
 
     def __await__(self) -> Generator[Any, Any, WaitResult]:
         task = callers.running_task()[0]

@@ -25,12 +25,6 @@ class Line(OrderedDict[Acquisition, Wakeable]):
     thread_id = 0
     timer: Any = None  # a weak reference; see `_waiting/following.py`
 
-    def wake_first(self) -> None:
-        """Any thread may call this."""
-        for sleeper in self.values():  # no other thread runs between its `iter` and its `next`
-            sleeper.wake()
-            return
-
 
 class Lines(dict[Any, Line]):
     """One mutex's lines, by event loop. A line exists only while somebody stands in it."""

@@ -5,7 +5,7 @@ sleeps until a release in this process wakes it. If the mutex is free then, it t
 
 Everything else is left to a `Wait`, which takes over the follower's place and age: a mutex that is
 reserved, taken or abandoned, a timeout, a closed handle. So is a turn that is slow to come. Thus
-the first in line reaches the backend's queue, where other processes see it, after `_PATIENCE`.
+the first in line reaches the backend's queue, where other processes see it, within two `_TICK`s.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from contextvars import Context
 from types import FrameType
 from typing import Any
 
-from .._backends.interface import TurnTaker
+from .._backends import bases
 from .._ownership.acquisition import Acquisition
 from .._ownership.callers import PROCESS, Caller
 from .._ownership.handle import Handle
@@ -28,7 +28,8 @@ from . import drivers
 from .algorithm import IN_LINE, Wait
 from .sleepers import AsyncioSleeper, complete
 
-_PATIENCE = 0.001  # seconds; as long as others may overtake a waiter anyway
+IS_POSSIBLE = hasattr(bases.LockContextBase, "_take_turn")
+_TICK = 0.001  # seconds; as long as others may overtake a waiter anyway
 
 
 class _LineTimer:
@@ -37,21 +38,30 @@ class _LineTimer:
     The loop keeps it, and it keeps their futures. So they can be collected once the loop is closed.
     """
 
-    __slots__ = ("__weakref__", "_handle", "_line", "_loop", "futures", "is_due_soon")
+    __slots__ = (
+        "__weakref__",
+        "_handle",
+        "_line",
+        "_loop",
+        "_state",
+        "futures",
+        "has_moved",
+        "is_due_soon",
+    )
 
-    def __init__(self, line: Line, loop: Any) -> None:
-        self._line, self._loop = line, loop
+    def __init__(self, state: LocalState, line: Line, loop: Any) -> None:
+        self._state, self._line, self._loop = state, line, loop
         self._handle: Any = None
         self.futures: set[Any] = set()
-        self.is_due_soon = False
         self.set(False)
         line.timer = weakref.ref(self)
 
     def set(self, soon: bool) -> None:
         """Wake the first follower soon, or else all of them much later, as a safety net."""
-        delay, job = (_PATIENCE, self._wake_first) if soon else (IN_LINE, self._wake_all)
+        delay, job = (_TICK, self._wake_first) if soon else (IN_LINE, self._wake_all)
         old, self._handle = self._handle, self._loop.call_later(delay, job, context=Context())
         self.is_due_soon = soon
+        self.has_moved = False  # whether another follower has become the first since
         if old is not None:
             old.cancel()
 
@@ -60,8 +70,10 @@ class _LineTimer:
         self._handle.cancel()
 
     def _wake_first(self) -> None:
-        self.set(False)
-        self._line.wake_first()
+        is_stuck = not self.has_moved
+        self.set(not is_stuck)
+        if is_stuck:
+            _wake_the_first(self._state)
 
     def _wake_all(self) -> None:
         self.set(False)
@@ -72,56 +84,57 @@ class _LineTimer:
 class _Follower(AsyncioSleeper):
     """A task in a line that a release in this process is to wake."""
 
-    __slots__ = ("_acquisition", "_place")
+    __slots__ = ("_state", "place")
 
     def join(self, acquisition: Acquisition, caller: Caller, future: Any) -> _LineTimer:
         """Get in line. A wake-up completes the future."""
-        self._acquisition, self._future = acquisition, weakref.ref(future)
+        self._future = weakref.ref(future)
         acquisition.handle.sleepers[self] = None
+        self._state = state = acquisition.handle.state
         caller.waits.append(self.wake)
-        self._place = line = acquisition.handle.state.lines.join(acquisition, self)
-        timer: _LineTimer = (line.timer and line.timer()) or _LineTimer(line, self.loop)
+        self.place = line = state.lines.join(acquisition, self)
+        timer: _LineTimer = (line.timer and line.timer()) or _LineTimer(state, line, self.loop)
         timer.futures.add(future)
         if len(line) == 1:
             self.step_up()
         return timer
 
     def step_up(self) -> None:
-        state = self._acquisition.handle.state
+        state = self._state
         state.on_release(_wake_the_first)  # before the test: the owner may be releasing right now
-        timer = self._place.timer and self._place.timer()
-        if state.lock.owner is None or timer is None or _running_loop() is not self.loop:
+        timer = self.place.timer and self.place.timer()
+        if state.lock.owner is None or timer is None:
             self.wake()
-        elif not timer.is_due_soon:
+        elif timer.is_due_soon:
+            timer.has_moved = True
+        elif not self.loop.is_closed():
             timer.set(True)
-
-    def stop_listening(self, handle: Handle, caller: Caller) -> None:
-        handle.sleepers.pop(self, None)
-        if self.wake in caller.waits:
-            caller.waits.remove(self.wake)
 
     def leave(self, acquisition: Acquisition, caller: Caller) -> None:
         """This can be repeated, should it be interrupted."""
-        self.stop_listening(acquisition.handle, caller)
-        acquisition.handle.state.lines.leave(acquisition, self.loop)
-        for wake in caller.waits:  # the same owner's other waits may now enter as well
+        handle, waits, own = acquisition.handle, caller.waits, self.wake
+        handle.sleepers.pop(self, None)
+        handle.state.lines.leave(acquisition, self.loop)
+        if own in waits:
+            waits.remove(own)
+        for wake in waits:  # the same owner's other waits may now enter as well
             wake()
 
 
 def _wake_the_first(state: LocalState) -> None:
-    for line in list(state.lines.values()):
-        line.wake_first()
-
-
-def _running_loop() -> Any:
-    return sys.modules["asyncio"]._get_running_loop()
+    """Any thread may call this. No other runs between a `for`'s `iter` and its first `next`."""
+    for line in [*state.lines.values()]:
+        for sleeper in line.values():
+            sleeper.wake()
+            break
 
 
 def _loop_to_follow_in(state: LocalState, caller: Caller) -> Any:
     """The running asyncio loop, if the caller has to wait and a `Wait` would raise nothing."""
     task = caller.task and caller.task()
-    if not hasattr(task, "get_loop") or caller.ended or (loop := _running_loop()) is None:
+    if not hasattr(task, "get_loop") or caller.ended:
         return None
+    loop = sys.modules["asyncio"]._get_running_loop()
     owner: Any = state.lock.owner
     if owner is None:
         return loop if loop in state.lines else None
@@ -130,14 +143,15 @@ def _loop_to_follow_in(state: LocalState, caller: Caller) -> Any:
 
 
 async def acquire(
-    handle: Handle,
+    context: bases.LockContextBase,
     timeout: float | None,
     caller: Caller,
     mutex_of: drivers.MutexOf,
     is_block: bool = False,
     frame: FrameType | None = None,
 ) -> WaitResult:
-    """Wait for one mutex whose lock is a `TurnTaker`. Like a driver, it has a single `try`."""
+    """Wait for one mutex of this machine. Like a driver, it has a single `try`."""
+    handle: Handle = context._handle
     state = handle.state
     outcome = drivers.result_or_error if is_block else drivers.result
     if timeout == 0 or (loop := _loop_to_follow_in(state, caller)) is None:
@@ -151,7 +165,9 @@ async def acquire(
     follower, future, since = _Follower(loop), loop.create_future(), time.monotonic()
     try:
         timer = follower.join(acquisition, caller, future)
-        alarm = None if timeout is None else loop.call_later(min(timeout, IN_LINE), complete, future)
+        alarm = (
+            None if timeout is None else loop.call_later(min(timeout, IN_LINE), complete, future)
+        )
         try:
             if not handle.closed:  # by another thread, too early to wake this one
                 await future
@@ -163,29 +179,19 @@ async def acquire(
                 alarm.cancel()
         if "anyio._backends._asyncio" in sys.modules:  # see `AsyncioSleeper.sleep`
             await sys.modules["anyio"].lowlevel.checkpoint_if_cancelled()
-        if _take_turn(acquisition, loop):
-            follower.leave(acquisition, caller)
-            return ACQUIRED
-        follower.stop_listening(handle, caller)
-        wait = Wait((handle,), timeout, caller)
-        wait.take_over(acquisition, since)
-        return await drivers.run_async(wait, outcome, mutex_of)
+        is_its_turn = next(iter(follower.place), None) is acquisition and not caller.ended
+        if is_its_turn and context._take_turn(acquisition, caller, is_block, frame):
+            result = ACQUIRED
+        else:
+            del handle.sleepers[follower]
+            wait = Wait((handle,), timeout, caller)
+            wait.take_over(acquisition, since)
+            result = await drivers.run_async(wait, outcome, mutex_of)
+        follower.leave(acquisition, caller)
+        return result
     except BaseException:
         try:
             follower.leave(acquisition, caller)
         finally:
             state.undo(acquisition)
         raise
-
-
-def _take_turn(acquisition: Acquisition, loop: Any) -> bool:
-    handle, owner = acquisition.handle, acquisition.owner
-    state = handle.state
-    lock: TurnTaker = state.lock  # type: ignore[assignment]
-    if handle.closed or owner.ended or not state.lines.is_first(acquisition, loop):
-        return False
-    state.expect(owner)
-    if not lock.take_turn(acquisition):
-        return False
-    state.accept(acquisition)
-    return True

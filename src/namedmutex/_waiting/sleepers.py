@@ -148,8 +148,8 @@ class AsyncioSleeper(TaskSleeper):
                 self.loop.call_soon_threadsafe(self._resume)
 
     def _resume(self) -> None:
-        if self._future is not None and (future := self._future()) is not None:
-            complete(future)
+        if self._future is not None and (future := self._future()) and not future.done():
+            future.set_result(None)
 
     async def sleep(self, entries: Sequence[QueueEntry], seconds: float) -> None:
         loop = self.loop

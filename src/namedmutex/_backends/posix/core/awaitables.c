@@ -86,7 +86,7 @@ static PyObject *pending_of(LazyAcquire *self) {
 /* Returns 1 when done, 0 to ask Python, -1 on an error. */
 static int acquire_at_once(LazyAcquire *self) {
     if (self->pending || self->has_acquired || self->caller->ended) return 0;
-    int done = enter_as(self->mutex, self->caller, BY_HAND, false);
+    int done = enter_as(self->mutex, self->caller, BY_HAND, ARRIVING);
     self->has_acquired = done != 0;
     return done;
 }

@@ -66,7 +66,8 @@ static int open_block(LocalState *state, PyObject *frame, PyObject *context) {
     return 0;
 }
 
-static int enter_in(PyObject *context, LockContext *lock_context, Caller *caller, Level level, bool woken) {
+static int enter_in(PyObject *context, LockContext *lock_context, Caller *caller, Level level,
+                    Occasion occasion) {
     LocalState *state;
     Page *page;
     Handle *handle = entrance(lock_context, &state, &page);
@@ -74,15 +75,16 @@ static int enter_in(PyObject *context, LockContext *lock_context, Caller *caller
     /* A pool's job may leave the generator behind, so Python watches it. */
     if (caller->is_worker && context != Py_None && is_generator(level.frame)) return 0;
     Caller *owner = owner_through(handle, caller);
-    if (page_owner(page) == (PyObject *)caller && owner == caller) {
+    if (page_owner(page) == (PyObject *)caller && owner == caller && occasion != IN_TURN) {
         if (state->releaser != Py_None || (state->blocks && state->context != context)) return 0;
         if (level.is_block && open_block(state, level.frame, context) < 0) return -1;
         state->reentries++;
         return 1;
     }
-    if (has_lines(state) || PyList_GET_SIZE(state->generators) || !owner->held) return 0;
-    if (woken ? !page_acquire_woken(page, (PyObject *)owner, owner->thread_id)
-              : !page_acquire(page, 0, 0, (PyObject *)owner, owner->thread_id))
+    if (has_lines(state) && occasion != IN_TURN) return 0;
+    if (PyList_GET_SIZE(state->generators) || !owner->held) return 0;
+    if (occasion == WOKEN ? !page_acquire_woken(page, (PyObject *)owner, owner->thread_id)
+                          : !page_acquire(page, 0, 0, (PyObject *)owner, owner->thread_id))
         return 0;
     state->reentries = state->blocks = state->abandoned = 0;
     if (state->releaser != Py_None) Py_XSETREF(state->releaser, Py_NewRef(Py_None));
@@ -93,11 +95,11 @@ static int enter_in(PyObject *context, LockContext *lock_context, Caller *caller
     return -1;
 }
 
-int enter_as(LockContext *lock_context, Caller *caller, Level level, bool woken) {
+int enter_as(LockContext *lock_context, Caller *caller, Level level, Occasion occasion) {
     if (caller->is_unwatched && watch(caller) < 0) return -1;
     PyObject *context = context_of(caller); /* first, because this can run the collector */
     if (!context) return -1;
-    int done = enter_in(context, lock_context, caller, level, woken);
+    int done = enter_in(context, lock_context, caller, level, occasion);
     Py_DECREF(context);
     return done;
 }
@@ -206,7 +208,7 @@ static PyObject *enter_contended(LockContext *lock_context, UNUSED Caller *calle
         int done = 0;
         /* A signal may have come without ending the sleep. After the take it would be too late. */
         if (page_wait_briefly(page, &place))
-            done = PyErr_CheckSignals() < 0 ? -1 : enter_as(lock_context, caller, level, true);
+            done = PyErr_CheckSignals() < 0 ? -1 : enter_as(lock_context, caller, level, WOKEN);
         PyObject *since = done ? NULL : PyLong_FromUnsignedLongLong(place.since);
         PyObject *result =
             done || since ? finish(done, acquired, lock_context, slow, level.frame, since) : NULL;
@@ -225,7 +227,7 @@ static PyObject *enter_contended(LockContext *lock_context, UNUSED Caller *calle
 static PyObject *enter_blocking(LockContext *lock_context, Level level) {
     Caller *caller = find_caller();
     if (!caller) return NULL;
-    int done = enter_as(lock_context, caller, level, false);
+    int done = enter_as(lock_context, caller, level, ARRIVING);
     PyObject *result = done ? finish(done, acquired, NULL, NULL, NULL, NULL)
                             : enter_contended(lock_context, caller, level);
     Py_DECREF(caller);
@@ -243,16 +245,24 @@ static PyObject *LockContext_acquire(LockContext *self, UNUSED PyObject *none) {
 static PyObject *LockContext_acquire_at_once(LockContext *self, UNUSED PyObject *none) {
     Caller *caller = find_caller();
     if (!caller) return NULL;
-    int done = enter_as(self, caller, BY_HAND, false);
+    int done = enter_as(self, caller, BY_HAND, ARRIVING);
     Py_DECREF(caller);
     return done < 0 ? NULL : Py_NewRef(done ? Py_True : Py_False);
+}
+
+static PyObject *LockContext_take_turn(LockContext *self, PyObject *const *args, Py_ssize_t count) {
+    if (count != 4 || !PyObject_TypeCheck(args[1], &CallerType))
+        return PyErr_Format(PyExc_TypeError, "expected an acquisition, a caller, is_block and a frame");
+    int done = enter_as(self, (Caller *)args[1], (Level){args[2] == Py_True, args[3]}, IN_TURN);
+    if (done < 0 || (done && PyObject_SetAttr(args[0], s_result, acquired) < 0)) return NULL;
+    return Py_NewRef(done ? Py_True : Py_False);
 }
 
 static PyObject *LockContext_aenter(LockContext *self, UNUSED PyObject *none) {
     Level level = {true, current_frame()};
     Caller *caller = find_caller();
     if (!caller) return NULL;
-    int done = caller->task == Py_None ? 0 : enter_as(self, caller, level, false);
+    int done = caller->task == Py_None ? 0 : enter_as(self, caller, level, ARRIVING);
     Py_DECREF(caller);
     return finish(done, ready_acquired, self, names._aenter_slow, level.frame, NULL);
 }
@@ -297,6 +307,7 @@ PyMethodDef LockContext_methods[] = {
     METHOD("_exit_from", LockContext_exit_from, METH_VARARGS),
     METHOD("_acquire", LockContext_acquire, METH_NOARGS),
     METHOD("_acquire_at_once", LockContext_acquire_at_once, METH_NOARGS),
+    METHOD("_take_turn", LockContext_take_turn, METH_FASTCALL),
     {"release", (PyCFunction)LockContext_release, METH_NOARGS,
      "release($self, /)\n--\n\nGive up one level of ownership. Never waits for another owner."},
     {0},

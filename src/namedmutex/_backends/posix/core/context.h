@@ -40,6 +40,9 @@ typedef struct {
 
 static const Level BY_HAND = {false, Py_None};
 
+/* Why a caller tries now. A woken one comes from the waiter table. One in turn is first in a line. */
+typedef enum { ARRIVING, WOKEN, IN_TURN } Occasion;
+
 /* The names of the Python attributes that the fast path uses. */
 #define NAMES(X)                                                                               \
     X(_enter_slow) X(_aenter_slow) X(_exit_slow) X(_aexit_slow) X(_acquire_slow)               \
@@ -57,7 +60,7 @@ int unwatch(Caller *caller);
 
 /* context.c */
 extern PyMethodDef LockContext_methods[];
-int enter_as(LockContext *lock_context, Caller *caller, Level level, bool woken);
+int enter_as(LockContext *lock_context, Caller *caller, Level level, Occasion occasion);
 bool may_acquire_later(LockContext *lock_context);
 
 /* awaitables.c */

@@ -224,13 +224,6 @@ class PageLock(_core.Page):
         except BufferError:
             raise self.closed_error() from None
 
-    def take_turn(self, acquisition: Acquisition) -> bool:
-        try:
-            owner, thread_id = acquisition.owner, acquisition.thread_id
-            return self.acquire_word(0, 0, owner, thread_id, acquisition, ACQUIRED)
-        except BufferError:
-            return False
-
     def enqueue(
         self, acquisition: Acquisition, wake: Callable[[], None], since: float, parks: bool
     ) -> PageQueueEntry:
