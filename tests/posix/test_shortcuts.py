@@ -80,7 +80,8 @@ async def test_a_new_task_that_is_collected_in_a_block_abandons_unless_it_finish
         async with m:
             pass
         if finishes:
-            return await m.__aenter__()
+            await m.__aenter__()
+            return
         async with m:
             await asyncio.Future()
 
