@@ -203,6 +203,9 @@ class LockContextBase:
     _aexit_slow: Callable[[FrameType | None, BaseException | None], Awaitable[None]]
     _acquire_slow: Callable[[], WaitResult]
     _release_slow: Callable[[], None]
+    # Only the C core has this: the fast path for the first in a line. It takes an acquisition,
+    # whose result it sets in the same step, the caller, whether this is a block, and its frame.
+    _take_turn: Callable[[Any, Any, bool, FrameType | None], bool]
 
     def __enter__(self) -> WaitResult:
         frame = sys._getframe().f_back
