@@ -1,6 +1,7 @@
 """Starts the command line in real processes, and ends whatever a failed test leaves."""
 
 import contextlib
+import re
 import subprocess
 import sys
 
@@ -10,6 +11,7 @@ from ..support import PATIENCE, until
 
 NAMEDMUTEX = [sys.executable, "-m", "namedmutex"]
 ABANDONED = "import os; print(os.environ['NAMEDMUTEX_ABANDONED'])"
+PYTHON_ADVICE = re.compile(r"\w=[ .']|None|NamedMutex|PrivateNamespace|\bstr\b")
 # Prints its pid, and runs until its input ends.
 STAY = "import os, sys; print(os.getpid(), flush=True); sys.stdin.read()"
 # Prints its pid, and runs until it is killed.

@@ -8,7 +8,7 @@ import pytest
 from namedmutex import Access, AccessDeniedError, NamedMutex, WaitResult
 
 from ..posix.helpers import NOBODY, as_root, become, files_in, on_posix
-from .launching import STAY, python
+from .launching import PYTHON_ADVICE, STAY, python
 
 pytestmark = on_posix
 
@@ -97,3 +97,25 @@ def test_a_descriptor_limits_what_is_shown(cli, make, name):
     assert "an empty DACL" in cli("show", name).stdout
     done = cli("run", name, "echo", "ran")
     assert (done.returncode, done.stdout) == (66, "")
+
+
+@as_root
+@pytest.mark.parametrize("granted", [None, "read_control"])
+def test_a_refusal_names_the_option_that_would_allow_it(cli, make, name, granted):
+    dacl = [{"trustee": "owner", "access": "all"}]
+    dacl += [{"trustee": "everyone", "access": granted}] if granted else []
+    make(f"Global\\{name}", security={"descriptor": {"dacl": dacl}})
+    code = f"import os\nfrom namedmutex._cli import start\n{become(NOBODY)}\nstart()"
+    done = cli.finish(cli.spawn([*python(code), "run", f"Global\\{name}", "true"]))
+    assert done.returncode == 66
+    assert "Its creator can allow it with --allow." in done.stderr
+    assert not PYTHON_ADVICE.search(done.stderr)
+
+
+@pytest.mark.parametrize("path", ["/var/lock/job", "./job", "../job"])
+def test_a_name_that_looks_like_a_path_gets_a_warning(cli, make, path):
+    with make(path):
+        warned, silent = (cli("run", "-n", name, "true") for name in (path, f"Local\\{path}"))
+    assert (warned.returncode, silent.returncode, silent.stderr) == (1, 1, "")
+    assert "warning" in warned.stderr
+    assert "--file" in warned.stderr

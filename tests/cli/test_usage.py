@@ -1,14 +1,17 @@
 """Command lines that are answered or refused before anything is opened."""
 
 import re
+import shlex
 import signal
 
 import pytest
 
 from namedmutex._cli import COMMANDS, main
+from namedmutex._cli.job import Job
 from namedmutex._cli.output import duration
 
 from ..support import ROOT
+from .launching import PYTHON_ADVICE
 
 
 @pytest.fixture(autouse=True)
@@ -34,6 +37,8 @@ def own_handlers():
         (["run", "-c", "echo", "x"], "-c goes after NAME"),
         (["run", "x", "-n", "true"], "Options go before NAME"),
         (["run", "-s", "x", "true"], "-s is unknown"),
+        *[(["run", flag, "9"], "released when the command ends") for flag in ("-u", "--unlock")],
+        *[(["run", flag, "x", "true"], "must outlive") for flag in ("-nF", "--no-fork")],
         (["run", "-w"], "-w needs a value"),
         (["run", "--location"], "--location needs a value"),
         (["run", "--verbose=1", "x", "true"], "takes no value"),
@@ -44,6 +49,8 @@ def own_handlers():
         (["run", "a\\b", "true"], "backslash"),
         (["run", "--location", "", "x", "true"], "location is empty"),
         (["run", "--allow", "bob\x1b", "x", "true"], r"not 'bob\x1b'"),
+        (["list", "--location", "postgresql:/db/app"], "--location looks like a URL"),
+        (["list", "--location", "ftp://db"], "--location "),
         (["list", "x"], "too many"),
         (["show"], "NAME is missing"),
         (["show", "x" * 261], "260"),
@@ -56,6 +63,30 @@ def test_a_mistake_is_named_and_gives_status_64(capsys, words, cause):
     assert out == ""
     assert err.startswith("namedmutex: ")
     assert cause in err
+    assert not PYTHON_ADVICE.search(err)
+
+
+@pytest.mark.parametrize(
+    ("short", "full"),
+    [("--n", "-n"), ("--no", "-n"), ("--l=x", "--location=x"), ("--a=x", "--allow=x")],
+)
+def test_an_abbreviation_keeps_its_meaning_beside_newer_options(short, full):
+    one, other = ({**vars(Job([flag, "x", "true"])), "command": None} for flag in (short, full))
+    assert one == other
+
+
+@pytest.mark.parametrize("command", ["", *COMMANDS])
+def test_the_help_fits_a_terminal_and_has_examples_that_are_valid(capsys, command):
+    assert main([*command.split(), "--help"]) == 0
+    text = capsys.readouterr().out
+    assert max(map(len, text.splitlines())) <= 80
+    examples = re.findall(r"^ +namedmutex (.*?)(?:  .*)?$", text.split("Examples:")[1], re.M)
+    assert examples
+    for example in examples:  # with --help, the options are read and nothing is done
+        verb, *words = shlex.split(example)
+        assert main([verb, "--help", *words]) == 0
+        if verb == "run" and words != ["--help"]:
+            assert Job(words).command.words
 
 
 @pytest.mark.parametrize(

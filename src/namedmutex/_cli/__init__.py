@@ -10,6 +10,7 @@ from typing import NoReturn
 
 from .._values.results import printable
 from . import exits, looking, run
+from .advice import reworded
 from .arguments import Answered, UsageError, parse
 from .output import complain
 
@@ -35,13 +36,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         complain(str(error), f"Try 'namedmutex {topic + ' ' if topic else ''}--help'.")
         return exits.USAGE
     except ValueError as error:  # a bad name or location
-        complain(str(error))
+        complain(reworded(error))
         return exits.USAGE
     except BrokenPipeError:  # as in `namedmutex list | head`; keep the final flush quiet too
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return exits.BROKEN_PIPE
     except (OSError, ImportError) as error:
-        complain(str(error))
+        complain(reworded(error))
         return exits.CANNOT_OPEN
     except KeyboardInterrupt:
         return exits.INTERRUPTED

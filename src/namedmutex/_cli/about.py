@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 _COMMON = """\
-      --location PLACE  a directory or a postgresql:// URL, in place of the default
+      --location PLACE  a directory or a postgresql:// URL, if not the default
   -h, --help            show this help
 """
 _JSON = "      --json            write JSON\n"
@@ -23,6 +23,11 @@ Commands:
 Options:
   -h, --help     show this help, or after a command its own
   -V, --version  show the version
+
+Examples:
+  namedmutex run -n backup ./backup.sh   skip this run if the last still works
+  namedmutex list                        see who holds what
+  namedmutex run --help                  more options and examples
 """,
     "run": f"""\
 Usage: namedmutex run [options] NAME [--] COMMAND [ARGUMENT...]
@@ -46,6 +51,12 @@ After NAME:
 The command finds NAMEDMUTEX_ABANDONED=1 in its environment if the last owner
 died while it held the mutex, and otherwise 0.
 
+Examples:
+  Skip this run if the last one still works:
+    namedmutex run -n backup rsync -a /data/ /backup/
+  Wait for up to a minute, and then run a pipeline:
+    namedmutex run -w 60 reports -c 'make-report | gzip >report.gz'
+
 Exit status: the command's own, or 128 + the signal that killed it; 1 if the
 mutex is busy; 64 for a usage error; 66 if the mutex can't be opened; 69 if the
 command can't be executed; 75 if the mutex was lost.
@@ -56,7 +67,11 @@ Usage: namedmutex list [options]
 List the named mutexes that you may see. This takes none of them.
 
 Options:
-{_JSON}{_COMMON}""",
+{_JSON}{_COMMON}
+Examples:
+  namedmutex list
+  namedmutex list --json --location postgresql://db.example.com/app
+""",
     "show": f"""\
 Usage: namedmutex show [options] NAME
 
@@ -64,14 +79,21 @@ Show a mutex's state, owner, waiters and security descriptor, without taking it.
 The exit status is 1 if there is no such mutex.
 
 Options:
-{_JSON}{_COMMON}""",
+{_JSON}{_COMMON}
+Examples:
+  namedmutex show backup
+  namedmutex show --json 'Global\\reports'
+""",
     "clean": f"""\
 Usage: namedmutex clean [options]
 
 Remove what crashed processes left behind, and nothing that is in use.
 
 Options:
-{_COMMON}""",
+{_COMMON}
+Examples:
+  namedmutex clean
+""",
 }
 
 

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
 import sys
 import threading
 import time
-from contextlib import closing, suppress
+from contextlib import closing
 from typing import Any
 
 from .._locks.mutex import NamedMutex
@@ -14,8 +13,8 @@ from .._values.errors import MutexError, MutexLostError
 from .._values.names import GLOBAL, label
 from .._values.results import WaitResult, printable
 from . import exits
-from .arguments import UsageError, parse
-from .command import CannotExecute, Command, Killed
+from .command import CannotExecute, Killed
+from .job import Job
 from .notice import showing_owner
 from .output import complain, say
 
@@ -24,72 +23,15 @@ if sys.platform == "win32":
 else:
     from . import posix as system
 
-_SPELLINGS = {
-    **dict.fromkeys(["-n", "--nb", "--nonblock", "--nonblocking"], "nonblock"),
-    **dict.fromkeys(["-w=", "--wait=", "--timeout="], "timeout"),
-    **dict.fromkeys(["-E=", "--conflict-exit-code="], "busy"),
-    **dict.fromkeys(["-o", "--close"], "close"),
-    **dict.fromkeys(["-x", "-e", "--exclusive"], "exclusive"),  # the only kind there is
-    **dict.fromkeys(["-c=", "--command="], "command"),
-    "--verbose": "verbose",
-    "--location=": "location",
-    "--allow=": "allow",
-}
-
-
-class Job:
-    """A checked command line."""
-
-    def __init__(self, words: list[str]) -> None:
-        options, operands = parse("run", words, _SPELLINGS)
-        last = dict(options)
-        if "command" in last:
-            raise UsageError("-c goes after NAME.")
-        if not operands:
-            raise UsageError("NAME and a command are missing.")
-        self.name = operands[0]
-        self.command = _command(operands[1:])
-        self.command.inherits_mutex = "close" not in last
-        timeout = _seconds(last["timeout"]) if "timeout" in last else None
-        self.timeout = 0 if "nonblock" in last else timeout
-        self.busy_status = _status(last["busy"]) if "busy" in last else exits.BUSY
-        self.verbose = "verbose" in last
-        self.location = last.get("location")
-        self.trustees = [value for meaning, value in options if meaning == "allow"]
-
-
-def _command(words: list[str]) -> Command:
-    first = words[0] if words else ""
-    if first in ("-c", "--command") or first.startswith("--command="):
-        lines = [*first.split("=", 1)[1:], *words[1:]]
-        if len(lines) != 1:
-            raise UsageError("-c takes exactly one argument. Put the command in quotes.")
-        return Command(lines, for_shell=True)
-    if first == "--":
-        words = words[1:]
-    elif first.startswith("-"):
-        raise UsageError(f"Options go before NAME, and '{printable(first)}' comes after it.")
-    if not words:
-        raise UsageError("The command to run is missing.")
-    return Command(words, for_shell=False)
-
-
-def _seconds(text: str) -> float:
-    with suppress(ValueError):
-        if 0 <= (seconds := float(text)) < math.inf:
-            return seconds
-    raise UsageError(f"The timeout must be 0 or more seconds, not '{printable(text)}'.")
-
-
-def _status(text: str) -> int:
-    with suppress(ValueError):
-        if 0 <= (status := int(text)) <= 255:
-            return status
-    raise UsageError(f"The exit code must be from 0 to 255, not '{printable(text)}'.")
-
 
 def run(words: list[str]) -> int:
     job = Job(words)
+    if job.name.startswith(("/", "./", "../")):
+        complain(
+            f"warning: {label(job.name)} is a name here, and no file is locked. Other users, other "
+            "spellings of the path and flock(1) are not kept out.",
+            "Use --file to lock the file, or put 'Local\\' in front to keep the name.",
+        )
     options: dict[str, Any] = {"location": job.location}
     if job.trustees:
         from .allowing import security_for
