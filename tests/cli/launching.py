@@ -66,6 +66,15 @@ class Launcher:
         assert line, process.stderr.read()
         return self.track(line)
 
+    def kill_a_run(self, *arguments):
+        """Kill the wrapper of a `run` while its command runs, and wait until that has ended."""
+        wrapper = self.start("run", *arguments, *python(SLEEP))
+        self.announced(wrapper)
+        family = psutil.Process(wrapper.pid).children(recursive=True)
+        wrapper.kill()
+        wrapper.wait()
+        until(lambda: all(map(is_gone, family)))
+
     def close(self):
         for process in self._started:
             if process.poll() is None:

@@ -39,6 +39,8 @@ def own_handlers():
         (["run", "-s", "x", "true"], "-s is unknown"),
         *[(["run", flag, "9"], "released when the command ends") for flag in ("-u", "--unlock")],
         *[(["run", flag, "x", "true"], "must outlive") for flag in ("-nF", "--no-fork")],
+        (["run", "--file", "--allow=everyone", "x", "true"], "--file can't be combined with --all"),
+        (["run", "--location=.", "--file", "x", "true"], "--file can't be combined with --loc"),
         (["run", "-w"], "-w needs a value"),
         (["run", "--location"], "--location needs a value"),
         (["run", "--verbose=1", "x", "true"], "takes no value"),
@@ -80,7 +82,8 @@ def test_the_help_fits_a_terminal_and_has_examples_that_are_valid(capsys, comman
     assert main([*command.split(), "--help"]) == 0
     text = capsys.readouterr().out
     assert max(map(len, text.splitlines())) <= 80
-    examples = re.findall(r"^ +namedmutex (.*?)(?:  .*)?$", text.split("Examples:")[1], re.M)
+    text = re.sub(r"\\\n +", "", text.split("Examples:")[1])
+    examples = re.findall(r"^ +namedmutex (.*?)(?:  .*)?$", text, re.M)
     assert examples
     for example in examples:  # with --help, the options are read and nothing is done
         verb, *words = shlex.split(example)

@@ -37,9 +37,12 @@ Wait for the mutex NAME, run the command, and release the mutex.
 
 Options, which go before NAME:
   -n, --nonblock        fail at once if the mutex is held
-  -w, --timeout SECS    fail if it is still held after SECS seconds (also --wait)
+  -w, --timeout SECS    fail if it is still held after SECS seconds (or --wait)
   -E, --conflict-exit-code CODE
                         exit with CODE on such a failure, in place of 1
+      --file            NAME is a path: also keep out flock(1) and filelock
+      --abandon-on-error
+                        treat a non-zero exit status as a death
   -o, --close           pass no descriptor of the mutex to the command
       --verbose         say how long the wait took, or who holds the mutex
       --allow TRUSTEE   let user:NAME, group:NAME or everyone use a mutex that
@@ -56,6 +59,11 @@ Examples:
     namedmutex run -n backup rsync -a /data/ /backup/
   Wait for up to a minute, and then run a pipeline:
     namedmutex run -w 60 reports -c 'make-report | gzip >report.gz'
+  Replace `flock -n /var/lock/sync.lock ./sync.sh`:
+    namedmutex run -n --file /var/lock/sync.lock ./sync.sh
+  Repair first if the last run was killed or failed:
+    namedmutex run --abandon-on-error index -c \\
+      '[ "$NAMEDMUTEX_ABANDONED" = 0 ] || rebuild-index && update-index'
 
 Exit status: the command's own, or 128 + the signal that killed it; 1 if the
 mutex is busy; 64 for a usage error; 66 if the mutex can't be opened; 69 if the
@@ -90,9 +98,12 @@ Usage: namedmutex clean [options]
 Remove what crashed processes left behind, and nothing that is in use.
 
 Options:
+      --forget          also remove remembered abandonments, so that the next
+                        owners are not told of them
 {_COMMON}
 Examples:
   namedmutex clean
+  namedmutex clean --forget --location /var/lib/myapp/locks
 """,
 }
 

@@ -20,10 +20,18 @@ _SPELLINGS = {
     "--verbose": "verbose",
     "--location=": "location",
     "--allow=": "allow",
+    "--abandon-on-error": "abandon-on-error",
+    "--file": "file",
     **dict.fromkeys(["-u", "--unlock"], "unlock"),
     **dict.fromkeys(["-F", "--no-fork"], "no-fork"),
     # Scripts may rely on these abbreviations, which would fit two options.
     **dict.fromkeys(["--n", "--no"], "nonblock"),
+    "--a=": "allow",
+}
+# Options that can't be combined, and why.
+_CONFLICTS = {
+    ("file", "allow"): "the file's own permissions decide who may lock it",
+    ("file", "location"): "the path says where the lock is",
 }
 _ONLY_IN_FLOCK = {
     "unlock": "There is no -u (--unlock): the lock is released when the command ends, and is "
@@ -42,6 +50,9 @@ class Job:
         for meaning, reason in _ONLY_IN_FLOCK.items():
             if meaning in last:
                 raise UsageError(reason)
+        for (one, other), reason in _CONFLICTS.items():
+            if one in last and other in last:
+                raise UsageError(f"--{one} can't be combined with --{other}: {reason}.")
         if "command" in last:
             raise UsageError("-c goes after NAME.")
         if not operands:
@@ -52,6 +63,8 @@ class Job:
         timeout = _seconds(last["timeout"]) if "timeout" in last else None
         self.timeout = 0 if "nonblock" in last else timeout
         self.busy_status = _status(last["busy"]) if "busy" in last else exits.BUSY
+        self.is_file = "file" in last
+        self.abandon_on_error = "abandon-on-error" in last
         self.verbose = "verbose" in last
         self.location = last.get("location")
         self.trustees = [value for meaning, value in options if meaning == "allow"]

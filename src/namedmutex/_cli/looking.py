@@ -17,10 +17,11 @@ from .arguments import UsageError, parse
 from .output import complain, duration, say, width
 
 _UNKNOWN = "-"
+_FLAGS = {"list": ["json"], "show": ["json"], "clean": ["forget"]}
 
 
 def _read(topic: str, words: list[str]) -> tuple[dict[str, str], list[str]]:
-    spellings = {"--location=": "location", **({} if topic == "clean" else {"--json": "json"})}
+    spellings = {"--location=": "location", **{f"--{flag}": flag for flag in _FLAGS[topic]}}
     options, operands = parse(topic, words, spellings, anywhere=True)
     expected = 1 if topic == "show" else 0
     if len(operands) < expected:
@@ -60,7 +61,8 @@ def show(words: list[str]) -> int:
 def clean(words: list[str]) -> int:
     options, _ = _read("clean", words)
     location = parse_location(options.get("location"))
-    say(*(f"Removed {what}" for what in backend_for(location)[0].clean(location)))
+    removed = backend_for(location)[0].clean(location, "forget" in options)
+    say(*(f"Removed {what}" for what in removed))
     return 0
 
 

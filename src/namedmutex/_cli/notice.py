@@ -8,15 +8,25 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from .._locks.mutex import NamedMutex
 from .._values.names import label
+from .._values.results import Owner
+from .locks import Lock
 from .output import duration, width, write
 
 _EVERY = 1.0  # seconds, also before the first time
 
 
+def in_words(holders: list[Owner]) -> str:
+    """The first holder, and how many more there are."""
+    if not holders:
+        return "another process"
+    first, *more = holders
+    held = "" if first.held_for is None else f" for {duration(first.held_for)}"
+    return f"{first._replace(held_for=None)}{held}" + (f", and {len(more)} more" if more else "")
+
+
 @contextmanager
-def showing_owner(mutex: NamedMutex, is_watched: Callable[[], bool]) -> Iterator[None]:
+def showing_holders(lock: Lock, name: str, is_watched: Callable[[], bool]) -> Iterator[None]:
     """Keep the line up to date during the block, and erase it at the end.
 
     A thread does it, because a wait that was cut into pieces would lose its place in the queue.
@@ -25,7 +35,7 @@ def showing_owner(mutex: NamedMutex, is_watched: Callable[[], bool]) -> Iterator
         yield
         return
     done = threading.Event()
-    thread = threading.Thread(target=_update, args=(mutex, is_watched, done), daemon=True)
+    thread = threading.Thread(target=_update, args=(lock, name, is_watched, done), daemon=True)
     thread.start()
     try:
         yield
@@ -34,15 +44,14 @@ def showing_owner(mutex: NamedMutex, is_watched: Callable[[], bool]) -> Iterator
         thread.join()
 
 
-def _update(mutex: NamedMutex, is_watched: Callable[[], bool], done: threading.Event) -> None:
+def _update(lock: Lock, name: str, is_watched: Callable[[], bool], done: threading.Event) -> None:
     shown = 0  # columns. Spaces erase them, since not every console knows escape sequences.
     with suppress(OSError):
         while not done.wait(_EVERY):
-            if is_watched() and (owner := mutex.owner()) is not None:
-                held = "" if owner.held_for is None else f" for {duration(owner.held_for)}"
-                by_whom = f", held by {owner._replace(held_for=None)}{held}"
+            if is_watched():
+                by_whom = f", held by {in_words(lock.holders())}"
                 room = (os.get_terminal_size(sys.stderr.fileno()).columns or 80) - 1
-                waiting = _fit(f"Waiting for {label(mutex.name)}", max(room - width(by_whom), 16))
+                waiting = _fit(f"Waiting for {label(name)}", max(room - width(by_whom), 16))
                 line = _fit(waiting + by_whom, room)
                 write(sys.stderr, f"\r{line}{' ' * (min(shown, room) - width(line))}")
                 shown = width(line)

@@ -13,8 +13,8 @@ from contextlib import contextmanager, suppress
 from ctypes import wintypes
 from typing import Any, Self
 
-from .._locks.mutex import NamedMutex
 from .command import CHECK_EVERY, CannotExecute, Command, Killed
+from .locks import Lock
 
 assert sys.platform == "win32"
 
@@ -154,8 +154,8 @@ class Supervisor:
         pass
 
     @contextmanager
-    def covering(self, mutex: NamedMutex) -> Iterator[None]:
-        """The job covers for the wrapper's death, and needs nothing of the mutex."""
+    def covering(self, locks: list[Lock]) -> Iterator[None]:
+        """The job covers for the wrapper's death, and needs nothing of the locks."""
         yield
 
     def commit(self) -> None:

@@ -16,13 +16,13 @@ import signal
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import NoReturn, Self
 
-from ..._backends.posix.page.pinning import pinned
-from ..._locks.mutex import NamedMutex
+from ..._backends.posix.page.pinning import pinned, pinned_file
 from .. import exits
 from ..command import CHECK_EVERY, CannotExecute, Command, Killed
+from ..locks import Lock
 from . import guard
 from .descendants import Descendants
 from .guard import TO_GROUP
@@ -67,8 +67,8 @@ class Supervisor:
         self._mask = signal.pthread_sigmask(signal.SIG_BLOCK, ())
         self._committed = False
         self._fatal = 0  # the signal to die of, once everything is closed
-        self._mutex: NamedMutex | None = None
-        self._pin: int | None = None
+        self._locks: list[Lock] = []
+        self._pins: list[int | None] = []  # `None` for a lock that ends with the wrapper
         self._orders: int | None = None  # the pipe to the guard
 
     def __enter__(self) -> Self:
@@ -88,10 +88,14 @@ class Supervisor:
             raise _Interrupted
 
     @contextmanager
-    def covering(self, mutex: NamedMutex) -> Iterator[None]:
-        """Prepare for the wrapper's death, before the mutex is acquired."""
-        self._mutex = mutex
-        with pinned(mutex._handle.backend_handle.lock) as self._pin:
+    def covering(self, locks: list[Lock]) -> Iterator[None]:
+        """Prepare for the wrapper's death, once the locks are held."""
+        self._locks = locks
+        with ExitStack() as stack:
+            for lock in locks:
+                pins = [pinned(handle.backend_handle.lock) for handle in lock.handles()]
+                pins += map(pinned_file, lock.descriptors())
+                self._pins += map(stack.enter_context, pins)
             yield
 
     def commit(self) -> None:
@@ -105,12 +109,12 @@ class Supervisor:
             raise _Interrupted
 
     def execute(self, command: Command) -> int:
-        assert self._mutex is not None
-        lifeline = self._mutex._strategy.lifeline(self._mutex._handle)
+        handles = [handle for lock in self._locks for handle in lock.handles()]
+        lifelines = {handle.strategy.lifeline(handle) for handle in handles}
         try:
             descendants = Descendants()
             # The server frees the mutex when this socket ends, and a fork closes the original.
-            socket = None if lifeline is None else os.dup(lifeline)
+            sockets = [os.dup(fd) for fd in lifelines if fd is not None]
             their_orders, orders = os.pipe()
             reports, their_reports = os.pipe()
             # The guard uses nothing that a backend's thread could have locked.
@@ -121,10 +125,9 @@ class Supervisor:
         if not pid:
             os.close(orders)
             os.close(reports)
-            guard.serve(command, self._mask, their_orders, their_reports, self._pin, self._mutex)
-        for fd in (their_orders, their_reports, socket):
-            if fd is not None:
-                os.close(fd)
+            guard.serve(command, self._mask, their_orders, their_reports, self._pins, self._locks)
+        for fd in (their_orders, their_reports, *sockets):
+            os.close(fd)
         self._orders = orders
         too_early = signal.sigpending()  # for the command to have got them with its group
         report = ""

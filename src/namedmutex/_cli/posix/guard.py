@@ -12,8 +12,8 @@ from contextlib import suppress
 from typing import NoReturn
 
 from ..._backends.posix.page.pinning import unpin
-from ..._locks.mutex import NamedMutex
 from ..command import Command
+from ..locks import Lock
 from .descendants import Descendants
 from .launch import launch
 
@@ -38,27 +38,29 @@ def serve(
     mask: Iterable[int],
     orders: int,
     reports: int,
-    pin: int | None,
-    mutex: NamedMutex,
+    pins: list[int | None],
+    locks: list[Lock],
 ) -> NoReturn:
     """The whole life of the forked guard. `mask` is the command's signal mask."""
+    fds = [pin for pin in pins if pin is not None]
     try:
         signal.pthread_sigmask(signal.SIG_SETMASK, signal.valid_signals() - {signal.SIGCHLD})
-        if pin is not None:
-            os.set_inheritable(pin, command.inherits_mutex)
+        for fd in fds:
+            os.set_inheritable(fd, command.inherits_mutex)
         try:
             guard = _Guard(command, mask, orders)
         except OSError as error:
             report = f"{FAILED}{error.strerror}"
         else:
-            report = str(guard.watch(reports, keeps_mutex=pin is not None))
-        if pin is not None:
-            unpin(pin)  # were the wrapper killed now, a daemon's copy would hold on for good
+            report = str(guard.watch(reports, keeps_mutex=None not in pins))
+        for fd in fds:
+            unpin(fd)  # were the wrapper killed now, a daemon's copy would hold on for good
         os.write(reports, report.encode())
     except (_WrapperGone, BrokenPipeError):
-        if pin is not None:
-            os.close(pin)
-        mutex.close()  # this may be the last handle
+        for fd in fds:
+            os.close(fd)
+        for lock in locks:
+            lock.close()  # this may be the last handle
     except BaseException:
         sys.excepthook(*sys.exc_info())
     finally:

@@ -18,7 +18,7 @@ _FIRST_SPARE = 10  # shell scripts redirect the descriptors below it
 
 @contextmanager
 def pinned(lock: Lock) -> Iterator[int | None]:
-    """Share this process's lease with a read-only descriptor. Enter before acquiring.
+    """Share this process's lease with a read-only descriptor.
 
     Should the process die as the owner, the mutex exists and stays owned until the last copy of
     the descriptor is closed. After the block, copies mean nothing. Without a lease there is no
@@ -30,6 +30,16 @@ def pinned(lock: Lock) -> Iterator[int | None]:
             with suppress(OSError):
                 fd = _pin(lock, stack)
         yield fd
+
+
+@contextmanager
+def pinned_file(locked: int) -> Iterator[int | None]:
+    """The same for a file that this process has locked with `flock`."""
+    fd = fcntl.fcntl(locked, fcntl.F_DUPFD_CLOEXEC, _FIRST_SPARE)
+    try:
+        yield fd
+    finally:
+        os.close(fd)
 
 
 def unpin(fd: int) -> None:
