@@ -28,7 +28,8 @@ def test_a_failed_repair_stops_the_job_and_is_tried_again(cli, directory, tmp_pa
 
     def tick():
         done = cli.finish(cli.spawn(["/bin/sh", "-c", line], env=env))
-        assert done.stderr == ""
+        # Cron mails this.
+        assert ("ended without releasing" in done.stderr) == ("rebuild" in done.stdout)
         return done.returncode, done.stdout.split()
 
     assert tick() == (0, ["update"])
