@@ -145,7 +145,7 @@ def test_a_kill_at_any_moment_of_the_start_leaves_no_command_unguarded(cli, m, n
         assert cli.finish(wrapper).stderr == ""
 
 
-def test_a_killed_wrappers_pipeline_ends_and_no_file_is_left(cli, name, directory):
+def test_a_killed_wrappers_pipeline_ends_and_the_next_run_leaves_no_file(cli, name, directory):
     wrapper = cli.start("run", name, "-c", PIPELINE)
     stages = [cli.announced(wrapper) for _ in range(2)]
     guard = guard_of(wrapper)
@@ -153,6 +153,7 @@ def test_a_killed_wrappers_pipeline_ends_and_no_file_is_left(cli, name, director
     until(lambda: is_gone(guard))
     assert all(map(is_gone, stages))
     assert not (cli.directory / "went-on").exists()
+    assert cli("run", name, "-c", "echo $NAMEDMUTEX_ABANDONED").stdout == "1\n"
     assert files_in(directory) == []
 
 

@@ -77,7 +77,8 @@ def _open_existing(path: str) -> int:
     try:
         return os.open(path, os.O_RDWR | _FLAGS)  # NFS locks only what is open for writing
     except OSError as error:
-        if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS):
+        # flock(1) locks a directory too, and filelock doesn't. A last slash asks for that.
+        if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS) and path[-1:] != "/":
             raise
         return os.open(path, os.O_RDONLY | _FLAGS)
 
