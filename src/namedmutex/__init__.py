@@ -8,6 +8,7 @@ from ._locks.context import Hold, SyncMutex
 from ._locks.instance import InstanceGuard, single_instance
 from ._locks.keyed import KeyedMutex
 from ._locks.mutex import NamedMutex
+from ._locks.semaphore import HeldSlot, NamedSemaphore
 from ._locks.several import HeldAll, HeldAny, hold_all, hold_any
 from ._locks.sharing import inherit
 from ._objects.listing import MutexInfo, list_mutexes
@@ -59,6 +60,7 @@ __all__ = [
     "DeadlockError",
     "HeldAll",
     "HeldAny",
+    "HeldSlot",
     "Hold",
     "InstanceGuard",
     "InvalidHandleError",
@@ -70,6 +72,7 @@ __all__ = [
     "MutexNotFoundError",
     "MutexTimeoutError",
     "NamedMutex",
+    "NamedSemaphore",
     "NotOwnerError",
     "Owner",
     "PrivateNamespace",
