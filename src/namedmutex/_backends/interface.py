@@ -217,8 +217,11 @@ class LocalBackend(Backend, Protocol):
     def instance_request(self, app_id: str) -> Request:
         """A request for this user's mutex of an application, which no other user can block."""
 
-    def try_lock_file(self, path: str, mode: int | None) -> LockedFile | None:
+    def try_lock_file(self, path: str, mode: int | None, shared: bool = False) -> LockedFile | None:
         """Lock a file as filelock does, or return `None` if it is busy. Make what is missing."""
+
+    def survey_others(self, location: str | None) -> dict[str, list[ObjectInfo]]:
+        """Other users' `Local\\` objects, by user. Only root gets any."""
 
     def resolve_trustee(self, trustee: str) -> str:
         """The form in which this OS stores a trustee. `ValueError` names one that is unknown."""

@@ -7,6 +7,7 @@ _COMMON = """\
   -h, --help            show this help
 """
 _JSON = "      --json            write JSON\n"
+_ALL = "      --all             as root, include other users' private names\n"
 
 HELP = {
     "": """\
@@ -16,8 +17,8 @@ Use and inspect mutexes that processes share by name.
 
 Commands:
   run    run a command while holding a mutex, as flock(1) does
-  list   list the mutexes, with their owners and waiters
-  show   show one mutex in full
+  list   list the locks, with their holders and waiters
+  show   show one lock in full
   clean  remove what crashes left behind
 
 Options:
@@ -40,6 +41,8 @@ Options, which go before NAME:
   -w, --timeout SECS    fail if it is still held after SECS seconds (or --wait)
   -E, --conflict-exit-code CODE
                         exit with CODE on such a failure, in place of 1
+  -s, --shared          overlap with other shared runs, but not with a plain one
+      --limit N         let N runs in at once, each with its NAMEDMUTEX_SLOT
       --file            NAME is a path: also keep out flock(1) and filelock
       --abandon-on-error
                         treat a non-zero exit status as a death
@@ -59,6 +62,10 @@ Examples:
     namedmutex run -n backup rsync -a /data/ /backup/
   Wait for up to a minute, and then run a pipeline:
     namedmutex run -w 60 reports -c 'make-report | gzip >report.gz'
+  Give each of two devices one job at a time:
+    namedmutex run --limit 2 gpus -c 'train --device $NAMEDMUTEX_SLOT'
+  Read beside other readers, but never during a plain run of index:
+    namedmutex run -s index ./search.sh
   Replace `flock -n /var/lock/sync.lock ./sync.sh`:
     namedmutex run -n --file /var/lock/sync.lock ./sync.sh
   Repair first if the last run was killed or failed:
@@ -72,22 +79,24 @@ command can't be executed; 75 if the mutex was lost.
     "list": f"""\
 Usage: namedmutex list [options]
 
-List the named mutexes that you may see. This takes none of them.
+List the mutexes, semaphores and read-write locks that you may see, with a line
+for each holder. This takes none of them.
 
 Options:
-{_JSON}{_COMMON}
+{_ALL}{_JSON}{_COMMON}
 Examples:
   namedmutex list
+  namedmutex list --all
   namedmutex list --json --location postgresql://db.example.com/app
 """,
     "show": f"""\
 Usage: namedmutex show [options] NAME
 
-Show a mutex's state, owner, waiters and security descriptor, without taking it.
-The exit status is 1 if there is no such mutex.
+Show a lock's state, holders, waiters and security descriptor, without taking it.
+The exit status is 1 if there is no such lock.
 
 Options:
-{_JSON}{_COMMON}
+{_ALL}{_JSON}{_COMMON}
 Examples:
   namedmutex show backup
   namedmutex show --json 'Global\\reports'

@@ -15,6 +15,7 @@ _FOR_THE_SHELL = {
     r"^location is empty\. .*": "--location is empty. For the default, leave it out.",
     r", as in a Path\. Pass a URL as a str\.": ". It must start with postgresql://.",
     r"^location[ =]": "--location ",
+    r"close it in every process first": "let every job that uses it end first",
     r"Leave location out": "Leave --location out",
 }
 

@@ -26,6 +26,18 @@ class Answered(Exception):
 def parse(
     topic: str, words: list[str], spellings: Mapping[str, str] = {}, anywhere: bool = False
 ) -> tuple[Options, list[str]]:
+    """`split`, and answer `--help` and `--version`."""
+    options, operands = split(words, spellings, anywhere)
+    for meaning, _ in options:
+        if meaning in ("help", "version"):
+            say(*(about.HELP[topic] if meaning == "help" else about.version()).splitlines())
+            raise Answered
+    return options, operands
+
+
+def split(
+    words: list[str], spellings: Mapping[str, str], anywhere: bool = False
+) -> tuple[Options, list[str]]:
     """Split the words into options, each under its meaning, and operands.
 
     `spellings` maps `-n`, `-w=` or `--wait=` to a meaning; `=` marks an option with a value.
@@ -44,10 +56,6 @@ def parse(
             options += _short_options(word[1:], rest, known)
         else:
             operands += [word] if anywhere else [word, *rest]
-    for meaning, _ in options:
-        if meaning in ("help", "version"):
-            say(*(about.HELP[topic] if meaning == "help" else about.version()).splitlines())
-            raise Answered
     return options, operands
 
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 
+from .._locks.limits import MAX_LIMIT, check_limit
 from .._values.results import printable
 from . import exits
-from .arguments import UsageError, parse
+from .arguments import UsageError, parse, split
 from .command import Command
 
 _SPELLINGS = {
@@ -15,7 +16,9 @@ _SPELLINGS = {
     **dict.fromkeys(["-w=", "--wait=", "--timeout="], "timeout"),
     **dict.fromkeys(["-E=", "--conflict-exit-code="], "busy"),
     **dict.fromkeys(["-o", "--close"], "close"),
-    **dict.fromkeys(["-x", "-e", "--exclusive"], "exclusive"),  # the only kind there is
+    **dict.fromkeys(["-x", "-e", "--exclusive"], "exclusive"),
+    **dict.fromkeys(["-s", "--shared"], "shared"),
+    "--limit=": "limit",
     **dict.fromkeys(["-c=", "--command="], "command"),
     "--verbose": "verbose",
     "--location=": "location",
@@ -27,11 +30,16 @@ _SPELLINGS = {
     # Scripts may rely on these abbreviations, which would fit two options.
     **dict.fromkeys(["--n", "--no"], "nonblock"),
     "--a=": "allow",
+    "--l=": "location",
 }
 # Options that can't be combined, and why.
 _CONFLICTS = {
     ("file", "allow"): "the file's own permissions decide who may lock it",
     ("file", "location"): "the path says where the lock is",
+    ("limit", "shared"): "shared runs have no limit",
+    ("limit", "exclusive"): "an exclusive run is always alone",
+    ("limit", "file"): "a file has only one lock",
+    ("shared", "abandon-on-error"): "a shared run only reads, so it leaves nothing to repair",
 }
 _ONLY_IN_FLOCK = {
     "unlock": "There is no -u (--unlock): the lock is released when the command ends, and is "
@@ -47,6 +55,9 @@ class Job:
     def __init__(self, words: list[str]) -> None:
         options, operands = parse("run", words, _SPELLINGS)
         last = dict(options)
+        modes = [meaning for meaning, _ in options if meaning in ("shared", "exclusive")]
+        if modes[-1:] == ["exclusive"]:  # the last one counts, as for flock(1)
+            last.pop("shared", None)
         for meaning, reason in _ONLY_IN_FLOCK.items():
             if meaning in last:
                 raise UsageError(reason)
@@ -63,11 +74,21 @@ class Job:
         timeout = _seconds(last["timeout"]) if "timeout" in last else None
         self.timeout = 0 if "nonblock" in last else timeout
         self.busy_status = _status(last["busy"]) if "busy" in last else exits.BUSY
+        self.limit = _limit(last["limit"]) if "limit" in last else None
+        self.is_shared = "shared" in last
         self.is_file = "file" in last
         self.abandon_on_error = "abandon-on-error" in last
         self.verbose = "verbose" in last
         self.location = last.get("location")
         self.trustees = [value for meaning, value in options if meaning == "allow"]
+
+
+def command_in(words: list[str]) -> Command | None:
+    """The command of another process's `run`, if these words make one."""
+    try:
+        return _command(split(words, _SPELLINGS)[1][1:])
+    except UsageError:
+        return None
 
 
 def _command(words: list[str]) -> Command:
@@ -91,6 +112,12 @@ def _seconds(text: str) -> float:
         if 0 <= (seconds := float(text)) < math.inf:
             return seconds
     raise UsageError(f"The timeout must be 0 or more seconds, not '{printable(text)}'.")
+
+
+def _limit(text: str) -> int:
+    with suppress(ValueError):
+        return check_limit(int(text))
+    raise UsageError(f"The limit must be from 1 to {MAX_LIMIT}, not '{printable(text)}'.")
 
 
 def _status(text: str) -> int:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import json
+import os
+import sys
+from collections.abc import Iterator
 from typing import Any
 
-from .._backends.interface import ObjectInfo
-from .._objects.listing import object_infos, short_name
 from .._objects.locations import parse_location
 from .._objects.opening import backend_for
 from .._values import names
@@ -15,9 +16,15 @@ from .._values.results import Owner, printable
 from . import exits
 from .arguments import UsageError, parse
 from .output import complain, duration, say, width
+from .survey import Holder, LockInfo, listed_name, survey
+from .wrappers import command_of
 
 _UNKNOWN = "-"
-_FLAGS = {"list": ["json"], "show": ["json"], "clean": ["forget"]}
+_HEADING: list[object] = [
+    *("NAME", "STATE", "PID", "PROCESS", "USER", "HELD", "WAITERS"),
+    *("KIND", "ROLE", "OTHER-USER", "COMMAND"),
+]
+_FLAGS = {"list": ["json", "all"], "show": ["json", "all"], "clean": ["forget"]}
 
 
 def _read(topic: str, words: list[str]) -> tuple[dict[str, str], list[str]]:
@@ -31,30 +38,39 @@ def _read(topic: str, words: list[str]) -> tuple[dict[str, str], list[str]]:
     return dict(options), operands
 
 
+def _survey(options: dict[str, str]) -> list[LockInfo]:
+    if "all" in options and sys.platform != "win32" and os.geteuid() != 0:
+        complain("warning: only root can see other users' locks.")
+    return survey(options.get("location"), "all" in options)
+
+
 def list_all(words: list[str]) -> int:
     options, _ = _read("list", words)
-    found = object_infos(options.get("location"))
+    found = _survey(options)
     if "json" in options:
-        _say_json([_as_json(seen) for seen in found])
-    else:
-        heading = ["NAME", "STATE", "PID", "PROCESS", "USER", "HELD", "WAITERS"]
-        _say_table([heading, *map(_as_row, found)])
+        _say_json([_as_json(lock) for lock in found])
+        return 0
+    rows = [_HEADING, *(row for lock in found for row in _as_rows(lock))]
+    hidden = None if "all" in options else _HEADING.index("OTHER-USER")
+    _say_table([[cell for index, cell in enumerate(row) if index != hidden] for row in rows])
     return 0
 
 
 def show(words: list[str]) -> int:
     options, (name,) = _read("show", words)
-    wanted = short_name(names.parse(name).canonical)
-    seen = next(
-        (each for each in object_infos(options.get("location")) if each.name == wanted), None
-    )
-    if seen is None:
-        complain(f"No mutex that you may see is named {names.label(name)}.")
+    names.parse(name)
+    found = [lock for lock in _survey(options) if lock.name == listed_name(lock.kind, name)]
+    found.sort(key=lambda lock: (lock.other_user or "", lock.kind))
+    if not found:
+        complain(f"No lock that you may see is named {names.label(name)}.")
         return exits.NOT_FOUND
     if "json" in options:
-        _say_json({**_as_json(seen), "descriptor": _descriptor_as_json(seen.descriptor)})
+        first, *others = (
+            {**_as_json(lock), "descriptor": _descriptor_as_json(lock.descriptor)} for lock in found
+        )
+        _say_json({**first, "others": others})
     else:
-        _say_table(_as_details(seen))
+        _say_table([row for lock in found for row in [["", ""], *_as_details(lock)]][1:])
     return 0
 
 
@@ -66,9 +82,21 @@ def clean(words: list[str]) -> int:
     return 0
 
 
-def _as_json(seen: ObjectInfo) -> dict[str, Any]:
-    owner = None if seen.owner is None else seen.owner._asdict()
-    return {"name": seen.name, "state": seen.state, "waiters": seen.waiters, "owner": owner}
+def _as_json(lock: LockInfo) -> dict[str, Any]:
+    holders = [
+        {**owner._asdict(), "role": role, "slot": slot, "command": command_of(owner)}
+        for owner, role, slot in lock.holders
+    ]
+    return {
+        "name": lock.name,
+        "state": lock.state,
+        "waiters": lock.waiters,
+        "owner": lock.holders[0].owner._asdict() if lock.holders else None,
+        "kind": lock.kind,
+        "limit": lock.limit,
+        "holders": holders,
+        "other_user": lock.other_user,
+    }
 
 
 def _descriptor_as_json(descriptor: Descriptor | None) -> object:
@@ -83,31 +111,46 @@ def _say_json(value: object) -> None:
     say(*json.dumps(value, indent=2).splitlines())
 
 
-def _as_row(seen: ObjectInfo) -> list[object]:
-    owner = seen.owner or Owner()
-    pid = f"{owner.pid}@{owner.host}" if owner.pid and owner.host else owner.pid
-    who = [pid, owner.process_name, owner.user]
-    return [seen.name, seen.state, *who, _held(owner), seen.waiters]
+def _as_rows(lock: LockInfo) -> Iterator[list[object]]:
+    """One for each holder, or one alone if there is none."""
+    kind = lock.kind if lock.limit is None else f"{lock.kind}({lock.limit})"
+    for owner, role in [(each.owner, _role(each)) for each in lock.holders] or [(Owner(), None)]:
+        pid = f"{owner.pid}@{owner.host}" if owner.pid and owner.host else owner.pid
+        who = [pid, owner.process_name, owner.user]
+        what = [kind, role, lock.other_user, command_of(owner)]
+        yield [lock.name, lock.state, *who, _held(owner), lock.waiters, *what]
+
+
+def _role(holder: Holder) -> str:
+    return holder.role if holder.slot is None else f"slot-{holder.slot}"
 
 
 def _held(owner: Owner) -> str | None:
     return None if owner.held_for is None else duration(owner.held_for)
 
 
-def _as_details(seen: ObjectInfo) -> list[list[object]]:
-    rows: list[list[object]] = [["Name:", seen.name], ["State:", seen.state]]
-    if (owner := seen.owner) is not None:
-        rows.append(["Owner:", owner._replace(held_for=None)])
+def _as_details(lock: LockInfo) -> list[list[object]]:
+    rows: list[list[object]] = [["Name:", lock.name], ["Kind:", lock.kind]]
+    if lock.other_user is not None:
+        rows.append(["Private to:", lock.other_user])
+    if lock.kind == "semaphore":
+        rows.append(["Limit:", lock.limit])
+    rows.append(["State:", lock.state])
+    for holder in lock.holders:
+        owner, title = holder.owner, _role(holder).capitalize().replace("-", " ")
+        rows.append([f"{title}:", owner._replace(held_for=None)])
+        if (command := command_of(owner)) is not None:
+            rows.append(["Command:", command])
         rows += [["Thread:", owner.thread_id], ["Held for:", _held(owner)]]
-    rows.append(["Waiters:", seen.waiters])
-    if seen.descriptor is None:
+    rows.append(["Waiters:", lock.waiters])
+    if lock.descriptor is None:
         return [*rows, ["Descriptor:", None]]
-    rows.append(["Descriptor:", f"owner {seen.descriptor.owner or _UNKNOWN}"])
-    if seen.descriptor.dacl is None:
+    rows.append(["Descriptor:", f"owner {lock.descriptor.owner or _UNKNOWN}"])
+    if lock.descriptor.dacl is None:
         return [*rows, ["", "no DACL, so everyone has all access"]]
     entries = [
         f"{'allow' if allow else 'deny'} {trustee} {describe(mask)}"
-        for allow, trustee, mask in seen.descriptor.dacl
+        for allow, trustee, mask in lock.descriptor.dacl
     ]
     return rows + [["", entry] for entry in entries or ["an empty DACL, which allows nothing"]]
 

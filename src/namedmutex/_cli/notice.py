@@ -1,7 +1,8 @@
-"""The line that tells someone at a terminal whom they are waiting for."""
+"""What `run` tells people about other holders: whom it waits for, and that the last one died."""
 
 from __future__ import annotations
 
+import logging
 import os
 import sys
 import threading
@@ -67,3 +68,18 @@ def _fit(text: str, columns: int) -> str:
     while text and width(text) > columns - 3:
         text = text[:-1]
     return f"{text}..."
+
+
+class OneReport(logging.Filter):
+    """Report a death once, under the job's name, however many of its mutexes were abandoned."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self._labels = [label(name)]
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if str(record.msg).startswith("The last owner of"):
+            if not self._labels:
+                return False
+            record.args = (self._labels.pop(),)
+        return True

@@ -32,9 +32,12 @@ def say(*lines: str) -> None:
     write(sys.stdout, "".join(f"{printable(line)}\n" for line in lines))
 
 
+def without_passwords(text: str) -> str:
+    return re.sub(_PASSWORDS, r"\1\2***", text)
+
+
 def complain(message: str, *more: str) -> None:
-    message = re.sub(_PASSWORDS, r"\1\2***", message)
-    lines = [*f"namedmutex: {message}".split("\n"), *more]
+    lines = [*f"namedmutex: {without_passwords(message)}".split("\n"), *more]
     with suppress(OSError):
         write(sys.stderr, "".join(f"{printable(line.expandtabs())}\n" for line in lines))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import sys
 import threading
 import time
@@ -16,7 +17,7 @@ from . import exits
 from .command import CannotExecute, Killed
 from .job import Job
 from .locks import Lock, locks_for
-from .notice import in_words, showing_holders
+from .notice import OneReport, in_words, showing_holders
 from .output import complain, say
 
 if sys.platform == "win32":
@@ -28,6 +29,7 @@ else:
 def run(words: list[str]) -> int:
     job = Job(words)
     _warn_of_the_name(job)
+    logging.getLogger("namedmutex").addFilter(OneReport(job.name))
     security = None
     if job.trustees:
         from .allowing import security_for

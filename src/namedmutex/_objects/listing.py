@@ -9,6 +9,7 @@ from .._values.names import LOCAL
 from .._values.results import Owner
 from .locations import Location, parse_location
 from .opening import backend_for
+from .parts import parse_part
 
 if TYPE_CHECKING:
     from .._security.models import SecurityDescriptor
@@ -32,12 +33,14 @@ def list_mutexes(location: Location = None) -> list[MutexInfo]:
     """The live named mutexes that the caller may see, sorted by name.
 
     Looking never takes a mutex or uses up an abandonment. The answer is a snapshot, and may be
-    out of date when it is returned.
+    out of date when it is returned. Semaphores and read-write locks are left out: the command
+    `namedmutex list` shows those.
 
     Args:
         location: A directory or a `postgresql://` URL, in place of the machine's default.
     """
-    return [_describe(seen) for seen in object_infos(location)]
+    found = sorted(object_infos(location), key=lambda seen: short_name(seen.name))
+    return [_describe(seen) for seen in found if parse_part(seen.name) is None]
 
 
 def _describe(seen: ObjectInfo) -> MutexInfo:
@@ -46,14 +49,13 @@ def _describe(seen: ObjectInfo) -> MutexInfo:
         from .._security.models import from_plain
 
         descriptor = from_plain(seen.descriptor)
-    return MutexInfo(seen.name, seen.state, seen.owner, seen.waiters, descriptor)
+    return MutexInfo(short_name(seen.name), seen.state, seen.owner, seen.waiters, descriptor)
 
 
 def object_infos(location: Location) -> list[ObjectInfo]:
-    """The same with plain descriptors, which need no pydantic."""
+    """Every mutex that the backend shows, also the parts of other locks, by canonical name."""
     where = parse_location(location)
-    found = backend_for(where)[0].survey(where)
-    return sorted((s._replace(name=short_name(s.name)) for s in found), key=lambda s: s.name)
+    return backend_for(where)[0].survey(where)
 
 
 def short_name(canonical: str) -> str:

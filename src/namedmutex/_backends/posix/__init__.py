@@ -11,7 +11,7 @@ from .files.instances import instance_request
 from .files.locking import try_lock_file
 from .files.namespaces import open_namespace
 from .files.opening import adopt, connect
-from .files.surveying import clean, survey
+from .files.surveying import clean, survey, survey_others
 from .security.accounts import resolve_trustee
 
 __all__ = [
@@ -25,6 +25,7 @@ __all__ = [
     "send",
     "spawn_options",
     "survey",
+    "survey_others",
     "try_lock_file",
 ]
 

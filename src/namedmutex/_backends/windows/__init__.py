@@ -8,7 +8,7 @@ from .instance import instance_request
 from .locking import try_lock_file
 from .namespaces import open_namespace
 from .security import resolve_trustee
-from .survey import clean, survey
+from .survey import clean, survey, survey_others
 
 __all__ = [
     "adopt",
@@ -21,6 +21,7 @@ __all__ = [
     "send",
     "spawn_options",
     "survey",
+    "survey_others",
     "try_lock_file",
 ]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import errno
 import io
 import os
@@ -9,10 +10,16 @@ import sys
 import time
 from contextlib import suppress
 
+from . import api
+
 assert sys.platform == "win32"
 
 import msvcrt  # noqa: E402
 
+_LockFileEx = api.declare(
+    api.kernel32, "LockFileEx", api.BOOL, api.HANDLE, *[api.DWORD] * 4, api.POINTER
+)
+_FAIL_IMMEDIATELY = 1
 _REMOVAL = 0.1  # seconds for which a file that filelock is removing may refuse to open
 
 
@@ -27,16 +34,25 @@ class LockedFile(io.FileIO):
         super().close()
 
 
-def try_lock_file(path: str, mode: int | None) -> LockedFile | None:
+def try_lock_file(path: str, mode: int | None, shared: bool = False) -> LockedFile | None:
     fd = _open(path, 0o666 if mode is None else mode)
     try:
-        msvcrt.locking(fd, msvcrt.LK_NBLCK, 1)
+        if shared:
+            _share(fd)
+        else:
+            msvcrt.locking(fd, msvcrt.LK_NBLCK, 1)
     except BaseException as error:
         os.close(fd)
         if isinstance(error, OSError) and error.errno in (errno.EACCES, errno.EDEADLK):
             return None
         raise
     return LockedFile(fd)
+
+
+def _share(fd: int) -> None:
+    at_the_start = (api.POINTER * 5)()  # an OVERLAPPED of zeros
+    if not _LockFileEx(msvcrt.get_osfhandle(fd), _FAIL_IMMEDIATELY, 0, 1, 0, at_the_start):
+        raise ctypes.WinError(api.last_error())  # EACCES if it is busy
 
 
 def _open(path: str, mode: int) -> int:

@@ -23,6 +23,11 @@ def survey(location: str | None) -> list[ObjectInfo]:
     return [info for info in object_infos if info is not None]
 
 
+def survey_others(location: str | None) -> dict[str, list[ObjectInfo]]:
+    """Here a `Local\\` name belongs to a session, and not to a user."""
+    return {}
+
+
 def _look_at(name: Name) -> ObjectInfo | None:
     flag = f"{name.scope}\\{stem_of(name.leaf)}.abandoned"
     if not api.OpenEventW(SYNCHRONIZE, False, flag) and api.last_error() == 2:

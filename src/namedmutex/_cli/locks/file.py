@@ -8,16 +8,19 @@ import time
 from ... import _backends
 from ..._backends.interface import LockedFile
 from ..._locks.file import Patience
+from ..._objects.listing import object_infos
 from ..._values.errors import MutexError
-from ..._values.names import label
-from ..._values.results import ACQUIRED, TIMEOUT, WaitResult
+from ..._values.keys import name_of_file
+from ..._values.names import label, parse
+from ..._values.results import ABANDONED, ACQUIRED, TIMEOUT, WaitResult
 from .base import Lock
 
 _POLL = 0.05  # the most seconds between two tries
 
 
 class FileLock(Lock):
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, shared: bool) -> None:
+        self._shared = shared
         self._path = os.path.join(path, "") if os.path.isdir(path) else path
         self._file: LockedFile | None = None
 
@@ -27,11 +30,16 @@ class FileLock(Lock):
             if patience.is_over():
                 return TIMEOUT
             time.sleep(patience.next_nap())
-        return ACQUIRED
+        return ABANDONED if self._shared and self._is_abandoned() else ACQUIRED
+
+    def _is_abandoned(self) -> bool:
+        """A shared run does not take the file's mutex, so it looks."""
+        name = parse(name_of_file(self._path)).canonical
+        return any(seen[:2] == (name, "abandoned") for seen in object_infos(None))
 
     def _try(self) -> bool:
         try:
-            self._file = _backends.local.try_lock_file(self._path, None)
+            self._file = _backends.local.try_lock_file(self._path, None, self._shared)
         except (OSError, NotImplementedError) as error:
             reason = getattr(error, "strerror", None) or "its file system has no locks"
             raise MutexError(f"Can't lock the file {label(self._path)}: {reason}.") from error

@@ -36,11 +36,11 @@ class LockedFile:
         self._file.close()
 
 
-def try_lock_file(path: str, mode: int | None) -> LockedFile | None:
+def try_lock_file(path: str, mode: int | None, shared: bool = False) -> LockedFile | None:
     while True:
         file = process.exclusively(_open, path, mode)
         try:
-            fcntl.flock(file.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(file.fd, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
             if _is_still_at(path, file, mode):
                 return LockedFile(file)
         except BaseException as error:

@@ -25,7 +25,7 @@ from ...interface import ObjectInfo
 from .. import _core
 from ..page import layout, liveness, lock
 from ..security import descriptors
-from ..system import translate
+from ..system import translate, user_label
 from ..waiting import waiters
 from . import handles, lifetime, namespaces, paths
 
@@ -38,18 +38,33 @@ _Finding = Literal["live", "remembered", "removed"]
 
 def survey(location: str | None) -> list[ObjectInfo]:
     base, user = paths.base_directory(location), os.geteuid()
-    object_infos = []
     handles.recover_all()
     with _reporting(f"list the mutexes in {base}"):
         found = _matches(base, _OBJECT)
         paths.secure_user_directory(base, user, False)
         with suppress(FileNotFoundError):
             found += _matches(paths.user_directory(base, user), _OBJECT)
-        for path in found:
-            with _opened(path) as file:
-                finding = file and process.exclusively(_probe, file, path)
-                if file is not None and finding in ("live", "remembered"):
-                    object_infos.append(_look(file, path, base, user, finding == "live"))
+        return _look_at_all(found, base, user)
+
+
+def survey_others(location: str | None) -> dict[str, list[ObjectInfo]]:
+    base, by_user = paths.base_directory(location), {}
+    with _reporting(f"list the mutexes in {base}"):
+        for directory in _user_directories(base):
+            if (user := int(directory.rpartition("-")[2])) != os.geteuid():
+                with suppress(FileNotFoundError):
+                    found = _look_at_all(_matches(directory, _OBJECT), base, user)
+                    by_user[user_label(user).removeprefix("user ")] = found
+    return by_user
+
+
+def _look_at_all(found: list[str], base: str, user: int) -> list[ObjectInfo]:
+    object_infos = []
+    for path in found:
+        with _opened(path) as file:
+            finding = file and process.exclusively(_probe, file, path)
+            if file is not None and finding in ("live", "remembered"):
+                object_infos.append(_look(file, path, base, user, finding == "live"))
     return [info for info in object_infos if info is not None]
 
 
