@@ -8,6 +8,7 @@ from ._locks.context import Hold, SyncMutex
 from ._locks.instance import InstanceGuard, single_instance
 from ._locks.keyed import KeyedMutex
 from ._locks.mutex import NamedMutex
+from ._locks.rwlock.lock import NamedRWLock
 from ._locks.semaphore import HeldSlot, NamedSemaphore
 from ._locks.several import HeldAll, HeldAny, hold_all, hold_any
 from ._locks.sharing import inherit
@@ -72,6 +73,7 @@ __all__ = [
     "MutexNotFoundError",
     "MutexTimeoutError",
     "NamedMutex",
+    "NamedRWLock",
     "NamedSemaphore",
     "NotOwnerError",
     "Owner",

@@ -7,6 +7,7 @@ from .handles import adopt, connect
 from .instance import instance_request
 from .locking import try_lock_file
 from .namespaces import open_namespace
+from .peeking import is_unreleased
 from .security import resolve_trustee
 from .survey import clean, survey, survey_others
 
@@ -16,6 +17,7 @@ __all__ = [
     "connect",
     "decode_name",
     "instance_request",
+    "is_unreleased",
     "open_namespace",
     "resolve_trustee",
     "send",
