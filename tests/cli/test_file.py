@@ -7,7 +7,7 @@ import namedmutex.filelock
 
 from .launching import ABANDONED, STAY, python
 
-pytestmark = pytest.mark.backends("linux", "portable", "windows")
+pytestmark = pytest.mark.backends("linux", "windows")
 
 
 @pytest.mark.parametrize("module", [namedmutex.filelock, filelock], ids=["ours", "filelock"])
@@ -39,3 +39,16 @@ def test_a_path_that_cannot_be_opened_is_named(cli):
     done = cli("run", "--file", "plain/job.lock", "-c", "echo ran")
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (66, "", 1)
     assert "plain" in done.stderr
+
+
+def test_shared_runs_overlap_hear_of_a_death_and_keep_a_file_lock_out(cli):
+    cli.kill_a_run("--file", "job.lock")
+    lock = filelock.FileLock(cli.directory / "job.lock", timeout=0)
+    wrapper = cli.start("run", "-s", "--file", "job.lock", *python(STAY))
+    cli.announced(wrapper)
+    assert cli("run", "-ns", "--file", "job.lock", *python(ABANDONED)).stdout == "1\n"
+    with pytest.raises(filelock.Timeout):
+        lock.acquire()
+    cli.finish(wrapper)
+    with lock:
+        assert cli("run", "-ns", "--file", "job.lock", "-c", "exit 0").returncode == 1

@@ -5,9 +5,17 @@ import os
 
 import pytest
 
-from namedmutex import Owner, SecurityDescriptor, WaitResult
+from namedmutex import (
+    NamedRWLock,
+    NamedSemaphore,
+    Owner,
+    SecurityDescriptor,
+    WaitResult,
+    list_mutexes,
+)
 
 from ..support import probe, until
+from .launching import STAY, python
 
 pytestmark = pytest.mark.needs("cli", "listing")
 
@@ -18,8 +26,10 @@ def entry_of(cli, name):
 
 
 def test_the_json_of_list_has_the_documented_fields(cli, m, peer, name):
+    rest = {"kind": "mutex", "limit": None, "holders": [], "other_user": None}
     assert entry_of(cli, name) in [
-        {"name": name, "state": "free", "waiters": waiters, "owner": None} for waiters in (0, None)
+        {"name": name, "state": "free", "waiters": waiters, "owner": None, **rest}
+        for waiters in (0, None)
     ]
     owner = peer()
     assert owner("m.sync.acquire()")
@@ -32,7 +42,7 @@ def test_the_json_of_list_has_the_documented_fields(cli, m, peer, name):
 
 def test_the_table_and_the_details_name_the_owner(cli, m, owner, name):
     heading, *rows = cli("list").stdout.splitlines()
-    assert heading.split() == ["NAME", "STATE", "PID", "PROCESS", "USER", "HELD", "WAITERS"]
+    assert " ".join(heading.split()) == "NAME STATE PID PROCESS USER HELD WAITERS KIND ROLE COMMAND"
     (row,) = [row for row in rows if row.startswith(name)]
     assert row[heading.index("STATE") :].startswith("owned")
     assert row[heading.index("PID") :].startswith(str(m.owner().pid or "-"))
@@ -43,7 +53,7 @@ def test_the_table_and_the_details_name_the_owner(cli, m, owner, name):
 
 def test_show_gives_a_descriptor_that_the_library_reads(cli, backend, m, name):
     shown = json.loads(cli("show", name, "--json").stdout)
-    assert list(shown) == ["name", "state", "waiters", "owner", "descriptor"]
+    assert list(shown) == [*entry_of(cli, name), "descriptor", "others"]
     if backend.location is None:
         assert SecurityDescriptor.model_validate(shown["descriptor"]) == m.get_security()
 
@@ -79,3 +89,65 @@ def test_a_name_cannot_command_the_terminal(cli, make, name, encoding):
     as_json = cli("list", "--json", **options).stdout
     assert as_json.replace("\n", "").isprintable()
     assert hostile in [entry["name"] for entry in json.loads(as_json)]
+
+
+def entries_of(cli, name):
+    return [each for each in json.loads(cli("list", "--json").stdout) if name in each["name"]]
+
+
+@pytest.mark.parametrize(
+    ("options", "kind", "limit", "roles"),
+    [
+        ([], "mutex", None, ["owner"]),
+        (["-s"], "rwlock", None, ["reader", "reader"]),
+        (["--limit=3"], "semaphore", 3, ["slot-0", "slot-1"]),
+    ],
+)
+def test_a_run_is_one_lock_with_every_holder_and_its_command(
+    cli, backend, name, options, kind, limit, roles
+):
+    marks = {}
+    for index in range(len(roles)):
+        words = [*python(STAY), f"job{index}\x1b[2J", "postgresql://me:hunter2@db/app"]
+        wrapper = cli.start("run", *options, name, *words)
+        cli.announced(wrapper)
+        marks[wrapper.pid] = f"job{index}"
+    (entry,) = entries_of(cli, name)
+    assert (entry["name"], entry["kind"], entry["limit"]) == (name, kind, limit)
+    assert (entry["state"], entry["owner"]["pid"]) == ("owned", entry["holders"][0]["pid"])
+    assert {holder["pid"] for holder in entry["holders"]} == set(marks)
+    for holder in entry["holders"]:
+        assert f"{marks[holder['pid']]}\x1b[2J" in holder["command"]
+    table, details = cli("list").stdout, cli("show", name).stdout
+    heading, *rows = table.splitlines()
+    assert [row[heading.index("ROLE") :].split()[0] for row in rows if name in row] == roles
+    for text in (table, details):
+        assert kind in text
+        assert all(rf"{mark}\x1b[2J" in text for mark in marks.values())
+        assert "hunter2" not in text
+    listed = [info.name for info in list_mutexes(backend.location) if name in info.name]
+    assert listed == ([name] if kind == "mutex" else [])
+
+
+@pytest.mark.parametrize("length", [0, 260])
+def test_show_gives_each_lock_of_a_name(cli, make, name, length):
+    name = name.ljust(length, "x")
+    make(name)
+    make(name, how=NamedSemaphore, limit=2)
+    with make(name, how=NamedRWLock).write():
+        first = json.loads(cli("show", "--json", name).stdout)
+        details = cli("show", name).stdout
+    locks = [first, *first["others"]]
+    assert [lock["kind"] for lock in locks] == ["mutex", "rwlock", "semaphore"]
+    (writer,) = locks[1]["holders"]
+    assert (writer["pid"], writer["role"], writer["command"]) == (os.getpid(), "writer", None)
+    assert (details.count("Kind:"), details.count("Writer:")) == (3, 1)
+
+
+@pytest.mark.parametrize(("options", "kind"), [([], "mutex"), (["--limit=2"], "semaphore")])
+def test_a_remembered_death_is_listed_once(cli, name, options, kind):
+    cli.kill_a_run(*options, name)
+    until(lambda: all(entry["state"] == "abandoned" for entry in entries_of(cli, name)))
+    assert [entry["kind"] for entry in entries_of(cli, name)] == [kind]
+    assert cli("run", *options, name, "-c", "exit 0").stderr.count(f"owner of '{name}' ended") == 1
+    assert entries_of(cli, name) == []

@@ -66,3 +66,8 @@ def test_a_daemon_does_not_keep_the_file_locked(cli, flock):
     assert wrapper.wait(PATIENCE) == 0
     assert flock("job.lock")
     assert not is_gone(daemon)
+
+
+def test_a_shared_run_is_as_flocks(cli, flock):
+    cli.announced(cli.start("run", "-s", "--file", "job.lock", *python(STAY)))
+    assert (flock("-s", "job.lock"), flock("-x", "job.lock")) == (True, False)

@@ -36,7 +36,13 @@ def own_handlers():
         (["run", "x", "-c", "echo", "hi"], "exactly one"),
         (["run", "-c", "echo", "x"], "-c goes after NAME"),
         (["run", "x", "-n", "true"], "Options go before NAME"),
-        (["run", "-s", "x", "true"], "-s is unknown"),
+        (["run", "-z", "x", "true"], "-z is unknown"),
+        *[(["run", "--limit", bad, "x", "true"], "1 to 64") for bad in ("", "0", "65", "1.5")],
+        *[
+            (["run", "--limit=2", flag, "x", "true"], f"--limit can't be combined with {flag}: ")
+            for flag in ("--shared", "--exclusive", "--file")
+        ],
+        (["run", "-s", "--abandon-on-error", "x", "true"], "--shared can't be combined"),
         *[(["run", flag, "9"], "released when the command ends") for flag in ("-u", "--unlock")],
         *[(["run", flag, "x", "true"], "must outlive") for flag in ("-nF", "--no-fork")],
         (["run", "--file", "--allow=everyone", "x", "true"], "--file can't be combined with --all"),
@@ -70,9 +76,16 @@ def test_a_mistake_is_named_and_gives_status_64(capsys, words, cause):
 
 @pytest.mark.parametrize(
     ("short", "full"),
-    [("--n", "-n"), ("--no", "-n"), ("--l=x", "--location=x"), ("--a=x", "--allow=x")],
+    [
+        ("--n", "-n"),
+        ("--no", "-n"),
+        ("--l=x", "--location=x"),
+        ("--a=x", "--allow=x"),
+        ("-sx", "-x"),
+        ("-xs", "-s"),
+    ],
 )
-def test_an_abbreviation_keeps_its_meaning_beside_newer_options(short, full):
+def test_two_spellings_mean_the_same(short, full):
     one, other = ({**vars(Job([flag, "x", "true"])), "command": None} for flag in (short, full))
     assert one == other
 

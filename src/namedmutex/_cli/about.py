@@ -92,8 +92,8 @@ Examples:
     "show": f"""\
 Usage: namedmutex show [options] NAME
 
-Show a lock's state, holders, waiters and security descriptor, without taking it.
-The exit status is 1 if there is no such lock.
+Show a lock's state, holders, waiters and security descriptor. This does not
+take it. The exit status is 1 if there is no such lock.
 
 Options:
 {_ALL}{_JSON}{_COMMON}

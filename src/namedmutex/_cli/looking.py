@@ -70,7 +70,8 @@ def show(words: list[str]) -> int:
         )
         _say_json({**first, "others": others})
     else:
-        _say_table([row for lock in found for row in [["", ""], *_as_details(lock)]][1:])
+        gap: list[object] = ["", ""]
+        _say_table([row for lock in found for row in (gap, *_as_details(lock))][1:])
     return 0
 
 
@@ -114,7 +115,8 @@ def _say_json(value: object) -> None:
 def _as_rows(lock: LockInfo) -> Iterator[list[object]]:
     """One for each holder, or one alone if there is none."""
     kind = lock.kind if lock.limit is None else f"{lock.kind}({lock.limit})"
-    for owner, role in [(each.owner, _role(each)) for each in lock.holders] or [(Owner(), None)]:
+    holders = [(each.owner, _role(each)) for each in lock.holders]
+    for owner, role in holders or [(Owner(), _UNKNOWN)]:
         pid = f"{owner.pid}@{owner.host}" if owner.pid and owner.host else owner.pid
         who = [pid, owner.process_name, owner.user]
         what = [kind, role, lock.other_user, command_of(owner)]
