@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import ctypes
 import errno
 import io
 import os
 import sys
 import time
 from contextlib import suppress
+from typing import Any
 
 from . import api
 
-assert sys.platform == "win32"
-
-import msvcrt  # noqa: E402
+msvcrt: Any
+if sys.platform == "win32":
+    import msvcrt
 
 _LockFileEx = api.declare(
     api.kernel32, "LockFileEx", api.BOOL, api.HANDLE, *[api.DWORD] * 4, api.POINTER
@@ -52,7 +52,9 @@ def try_lock_file(path: str, mode: int | None, shared: bool = False) -> LockedFi
 def _share(fd: int) -> None:
     at_the_start = (api.POINTER * 5)()  # an OVERLAPPED of zeros
     if not _LockFileEx(msvcrt.get_osfhandle(fd), _FAIL_IMMEDIATELY, 0, 1, 0, at_the_start):
-        raise ctypes.WinError(api.last_error())  # EACCES if it is busy
+        raise OSError(
+            0, f"Windows error {api.last_error()}", None, api.last_error()
+        )  # busy: EACCES
 
 
 def _open(path: str, mode: int) -> int:
