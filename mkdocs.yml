@@ -9,6 +9,7 @@ nav:
       - One lock for each key: keys.md
       - Pools and children: pools.md
       - Abandonment and repair: abandonment.md
+      - Semaphores: semaphore.md
       - The command line: cli.md
       - Security: security.md
       - PostgreSQL: postgres.md
