@@ -180,7 +180,7 @@ def test_with_both_killed_the_command_keeps_the_mutex_unless_told_not_to(cli, ma
     m = make()
     assert not is_gone(command)
     if options:
-        assert m.created
+        assert probe(m) is WaitResult.ABANDONED
         return
     assert probe(m) is WaitResult.TIMEOUT
     command.kill()
