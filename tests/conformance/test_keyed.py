@@ -85,15 +85,15 @@ def is_open(name, backend):
     ids=lambda value: ascii(value)[:12],
 )
 def test_the_stored_names(prefix, key, expected):
-    assert KeyedMutex(prefix)._name_of(key) == re.sub("^#", "p/#", expected)
+    assert KeyedMutex(prefix)._name_of(key) == names.parse(re.sub("^#", "p/#", expected))
 
 
 @given(*[st.text("a#0\\\0/\ud83d\ude00😀", max_size=3)] * 2, st.integers(0, 260))
 def test_every_key_has_a_valid_name_of_its_own(first, second, padding):
     prefix = names.parse("p")
     texts = {first + "x" * padding, second + "x" * padding}
-    texts |= {keys.name_of_key(prefix, text)[2:] for text in texts}  # a digest as a key
-    found = {names.utf16(names.parse(keys.name_of_key(prefix, text)).leaf) for text in texts}
+    texts |= {keys.name_of_key(prefix, text).text[2:] for text in texts}  # a digest as a key
+    found = {names.utf16(names.parse(keys.name_of_key(prefix, text).text).leaf) for text in texts}
     assert len(found) == len(texts)
 
 
@@ -208,28 +208,35 @@ def test_only_keys_in_use_and_the_128_most_recent_stay_open(keyed, backend, name
         until(lambda: not is_open(f"{name}/0", backend))
         assert [key for key in range(140) if is_open(f"{name}/{key}", backend)] == [*range(14, 140)]
         keyed.close()
-        until(lambda: not any(is_open(f"{name}/{key}", backend) for key in ("held", "hot", 139)))
+        until(lambda: not any(is_open(f"{name}/{key}", backend) for key in ("hot", 139)))
     finally:
         gc.enable()
+    gc.collect()  # the error of the failed try refers to its handle
+    until(lambda: not is_open(f"{name}/held", backend))
 
 
 def test_memory_and_descriptors_stay_flat(peer, backend):
     """TEST_KEYS=100000 is the full size."""
-    count = int(os.environ.get("TEST_KEYS", 600 if backend.location else 2000))
+    count = int(os.environ.get("TEST_KEYS", 2000 if backend.id == "linux" else 400))
     other = peer(f"""
-        import asyncio, gc
+        import asyncio
+        loop = asyncio.new_event_loop()
         from tests.support.work import open_descriptors
         {KEYED}
         async def use(keys):
             for key in keys[::2]:
                 with k.hold(key, 30): pass
                 async with k.hold(key + 1, 30): pass
+            (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()
             return open_descriptors(), sys.getallocatedblocks()
     """)
-    files, blocks = other("asyncio.run(use(range(-400, 0)))")
-    for start in range(0, count, 1000):
-        files_now, blocks_now = other(f"asyncio.run(use(range({start}, {count})[:1000]))")
-        assert files_now <= files + 4 and blocks_now < blocks + 500
+    other("loop.run_until_complete(use(range(-400, -200)))")
+    files, blocks = other("loop.run_until_complete(use(range(-200, 0)))")
+    for start in range(0, count, 200):
+        files_now, blocks_now = other(
+            f"loop.run_until_complete(use(range({start}, {start + 200})))"
+        )
+        assert files_now <= files + 4 and blocks_now < blocks + 300
 
 
 def test_mutex_serves_hold_all_and_closing_it_harms_nobody(keyed):

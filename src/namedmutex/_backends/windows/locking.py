@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-import errno
 import io
 import os
 import sys
 import time
-from contextlib import suppress
 from typing import Any
 
 from . import api
+from .api import BOOL, DWORD, HANDLE, POINTER, declare, kernel32
 
 msvcrt: Any
 if sys.platform == "win32":
     import msvcrt
 
-_LockFileEx = api.declare(
-    api.kernel32, "LockFileEx", api.BOOL, api.HANDLE, *[api.DWORD] * 4, api.POINTER
-)
-_FAIL_IMMEDIATELY = 1
+_LockFileEx = declare(kernel32, "LockFileEx", BOOL, HANDLE, DWORD, DWORD, DWORD, DWORD, POINTER)
+_UnlockFile = declare(kernel32, "UnlockFile", BOOL, HANDLE, DWORD, DWORD, DWORD, DWORD)
+_FIRST_BYTE = 0, 0, 1, 0  # the offset and the length, each in two halves
+_FAIL_IMMEDIATELY, _EXCLUSIVE = 1, 2
+_ERROR_LOCK_VIOLATION = 33
 _REMOVAL = 0.1  # seconds for which a file that filelock is removing may refuse to open
 
 
@@ -27,34 +27,25 @@ class LockedFile(io.FileIO):
     """A file that this process has locked. While it is open, nobody can remove it."""
 
     def close(self) -> None:
-        if not self.closed:
-            with suppress(OSError):  # closing unlocks too, but Windows may take its time
-                self.seek(0)
-                msvcrt.locking(self.fileno(), msvcrt.LK_UNLCK, 1)
+        if not self.closed:  # closing unlocks too, but Windows may take its time
+            _UnlockFile(msvcrt.get_osfhandle(self.fileno()), *_FIRST_BYTE)
         super().close()
 
 
 def try_lock_file(path: str, mode: int | None, shared: bool = False) -> LockedFile | None:
-    fd = _open(path, 0o666 if mode is None else mode)
+    flags = _FAIL_IMMEDIATELY | (0 if shared else _EXCLUSIVE)
+    at_the_start = (POINTER * 5)()  # an OVERLAPPED of zeros
+    file = LockedFile(_open(path, 0o666 if mode is None else mode))
     try:
-        if shared:
-            _share(fd)
-        else:
-            msvcrt.locking(fd, msvcrt.LK_NBLCK, 1)
-    except BaseException as error:
-        os.close(fd)
-        if isinstance(error, OSError) and error.errno in (errno.EACCES, errno.EDEADLK):
-            return None
+        if _LockFileEx(msvcrt.get_osfhandle(file.fileno()), flags, 0, 1, 0, at_the_start):
+            return file
+        if (code := api.last_error()) != _ERROR_LOCK_VIOLATION:
+            raise OSError(0, f"Can't lock the file: Win32 error {code}", path, code)
+    except BaseException:
+        file.close()
         raise
-    return LockedFile(fd)
-
-
-def _share(fd: int) -> None:
-    at_the_start = (api.POINTER * 5)()  # an OVERLAPPED of zeros
-    if not _LockFileEx(msvcrt.get_osfhandle(fd), _FAIL_IMMEDIATELY, 0, 1, 0, at_the_start):
-        raise OSError(
-            0, f"Windows error {api.last_error()}", None, api.last_error()
-        )  # busy: EACCES
+    file.close()
+    return None
 
 
 def _open(path: str, mode: int) -> int:
