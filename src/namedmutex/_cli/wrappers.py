@@ -36,7 +36,7 @@ def command_of(owner: Owner) -> str | None:
 
 def _command_line_of(owner: Owner) -> list[str]:
     # On PostgreSQL, a status shows that the pid means the same process here.
-    if owner.pid is None or owner.status is None:
+    if owner.pid is None or (owner.host is not None and owner.status is None):
         return []
     import psutil
 
