@@ -39,8 +39,7 @@ def list_mutexes(location: Location = None) -> list[MutexInfo]:
     Args:
         location: A directory or a `postgresql://` URL, in place of the machine's default.
     """
-    found = sorted(object_infos(location), key=lambda seen: short_name(seen.name))
-    return [_describe(seen) for seen in found if parse_part(seen.name) is None]
+    return [_describe(seen) for seen in object_infos(location) if parse_part(seen.name) is None]
 
 
 def _describe(seen: ObjectInfo) -> MutexInfo:
@@ -49,13 +48,14 @@ def _describe(seen: ObjectInfo) -> MutexInfo:
         from .._security.models import from_plain
 
         descriptor = from_plain(seen.descriptor)
-    return MutexInfo(short_name(seen.name), seen.state, seen.owner, seen.waiters, descriptor)
+    return MutexInfo(seen.name, seen.state, seen.owner, seen.waiters, descriptor)
 
 
 def object_infos(location: Location) -> list[ObjectInfo]:
-    """Every mutex that the backend shows, also the parts of other locks, by canonical name."""
+    """The same with the parts of other locks, and plain descriptors, which need no pydantic."""
     where = parse_location(location)
-    return backend_for(where)[0].survey(where)
+    found = backend_for(where)[0].survey(where)
+    return sorted((s._replace(name=short_name(s.name)) for s in found), key=lambda s: s.name)
 
 
 def short_name(canonical: str) -> str:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from hashlib import sha256
 from typing import Literal, NamedTuple, cast
 
-from .._values.names import MAX_UNITS, Name, utf16
+from .._values.names import LOCAL, MAX_UNITS, Name, utf16
 
 Kind = Literal["semaphore", "rwlock"]
 _PREFIX = "namedmutex."
@@ -33,11 +33,11 @@ def part_name(kind: Kind, whole: Name, part: str) -> str:
     return f"{head}{start}#{sha256(leaf).hexdigest()[:_DIGITS]}/{part}"
 
 
-def parse_part(canonical: str) -> Part | None:
+def parse_part(listed: str) -> Part | None:
     """What a mutex is a part of, or `None` if it stands alone."""
-    scope, _, leaf = canonical.partition("\\")
+    scope, _, leaf = listed.rpartition("\\")  # a listing leaves `Local\` out
     head, _, rest = leaf.partition("/")
     name, _, part = rest.rpartition("/")
     if not name or head not in (f"{_PREFIX}semaphore", f"{_PREFIX}rwlock"):
         return None
-    return Part(cast(Kind, head.removeprefix(_PREFIX)), f"{scope}\\{name}", part)
+    return Part(cast(Kind, head.removeprefix(_PREFIX)), f"{scope or LOCAL}\\{name}", part)

@@ -17,7 +17,6 @@ from namedmutex import (
     InvalidNameError,
     NamedRWLock,
     WaitResult,
-    list_mutexes,
 )
 from namedmutex._locks.rwlock.by_hand import Side
 from namedmutex._locks.rwlock.listing import summarize
@@ -165,7 +164,7 @@ def test_a_block_outlasts_close_and_then_leaves_nothing(lock, make, side, backen
         again.close()
     with raises(InvalidHandleError, 6, f"'{name}' is closed"):
         visit(lock.read())
-    until(lambda: not [each for each in list_mutexes(backend.location) if name in each.name])
+    until(lambda: not [each for each in object_infos(backend.location) if name in each.name])
 
 
 def test_close_ends_a_writers_wait(lock, make):
@@ -214,7 +213,7 @@ def test_the_longest_names_stay_apart(make, name):
 def test_the_names_of_the_parts_never_change(lock, other, name, backend):
     with lock.read():
         other("read")
-        found = {each.name for each in list_mutexes(backend.location) if name in each.name}
+        found = {each.name for each in object_infos(backend.location) if name in each.name}
     parts = {each.removeprefix(f"namedmutex.rwlock/{name}/") for each in found}
     assert parts - {"writer", "door", "data", "seat1"} in ({"seat2"}, {"seat3"}) and len(parts) == 5
 

@@ -5,7 +5,8 @@ import threading
 
 import pytest
 
-from namedmutex import NamedRWLock, WaitResult, list_mutexes
+from namedmutex import NamedRWLock, WaitResult
+from namedmutex._objects.listing import object_infos
 
 from ...support import PATIENCE, Background, until, waiting
 from ...support.rwlock import attempt, held_by_a_thread, until_a_writer_waits, visit
@@ -65,7 +66,7 @@ def test_a_writer_that_died_alone_is_remembered(make, peer, remember, expected, 
     writer.kill()
     # A server, and Wine, close a dead process's handles a moment later.
     door = f"namedmutex.rwlock/{name}/door"
-    until(lambda: door not in [each.name for each in list_mutexes(backend.location)])
+    until(lambda: door not in [each.name for each in object_infos(backend.location)])
     lock = make(how=NamedRWLock, remember=remember)
     assert (visit(lock.read()), visit(lock.write())) == (expected, expected)
 

@@ -11,7 +11,7 @@ from ..._locks.file import Patience
 from ..._objects.listing import object_infos
 from ..._values.errors import MutexError
 from ..._values.keys import name_of_file
-from ..._values.names import label, parse
+from ..._values.names import label
 from ..._values.results import ABANDONED, ACQUIRED, TIMEOUT, WaitResult
 from .base import Lock
 
@@ -34,7 +34,7 @@ class FileLock(Lock):
 
     def _is_abandoned(self) -> bool:
         """A shared run does not take the file's mutex, so it looks."""
-        name = parse(name_of_file(self._path)).canonical
+        name = name_of_file(self._path)
         return any(seen[:2] == (name, "abandoned") for seen in object_infos(None))
 
     def _try(self) -> bool:
