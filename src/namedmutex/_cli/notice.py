@@ -70,16 +70,21 @@ def _fit(text: str, columns: int) -> str:
     return f"{text}..."
 
 
-class OneReport(logging.Filter):
-    """Report a death once, under the job's name, however many of its mutexes were abandoned."""
+@contextmanager
+def reporting_once(name: str) -> Iterator[None]:
+    """Log a death once, under the job's name, however many of its mutexes were abandoned."""
+    labels = [label(name)]
 
-    def __init__(self, name: str) -> None:
-        super().__init__()
-        self._labels = [label(name)]
-
-    def filter(self, record: logging.LogRecord) -> bool:
+    def is_news(record: logging.LogRecord) -> bool:
         if str(record.msg).startswith("The last owner of"):
-            if not self._labels:
+            if not labels:
                 return False
-            record.args = (self._labels.pop(),)
+            record.args = (labels.pop(),)
         return True
+
+    logger = logging.getLogger("namedmutex")
+    logger.addFilter(is_news)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_news)

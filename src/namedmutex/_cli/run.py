@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import sys
 import threading
 import time
@@ -17,7 +16,7 @@ from . import exits
 from .command import CannotExecute, Killed
 from .job import Job
 from .locks import Lock, locks_for
-from .notice import OneReport, in_words, showing_holders
+from .notice import in_words, reporting_once, showing_holders
 from .output import complain, say
 
 if sys.platform == "win32":
@@ -29,14 +28,13 @@ else:
 def run(words: list[str]) -> int:
     job = Job(words)
     _warn_of_the_name(job)
-    logging.getLogger("namedmutex").addFilter(OneReport(job.name))
     security = None
     if job.trustees:
         from .allowing import security_for
 
         security = security_for(job.trustees, system.SUPERUSER)
     try:
-        with system.Supervisor() as supervisor, ExitStack() as stack:
+        with system.Supervisor() as supervisor, reporting_once(job.name), ExitStack() as stack:
             doubts = _acquire_all(job, security, stack)
             return job.busy_status if doubts is None else _execute(job, doubts, supervisor)
     except MutexLostError as error:
