@@ -1,6 +1,7 @@
 """Starts the command line in real processes, and ends whatever a failed test leaves."""
 
 import contextlib
+import re
 import subprocess
 import sys
 
@@ -10,6 +11,7 @@ from ..support import PATIENCE, until
 
 NAMEDMUTEX = [sys.executable, "-m", "namedmutex"]
 ABANDONED = "import os; print(os.environ['NAMEDMUTEX_ABANDONED'])"
+PYTHON_ADVICE = re.compile(r"\w=[ .']|None|NamedMutex|PrivateNamespace|\bstr\b")
 # Prints its pid, and runs until its input ends.
 STAY = "import os, sys; print(os.getpid(), flush=True); sys.stdin.read()"
 # Prints its pid, and runs until it is killed.
@@ -63,6 +65,15 @@ class Launcher:
         line = process.stdout.readline()
         assert line, process.stderr.read()
         return self.track(line)
+
+    def kill_a_run(self, *arguments):
+        """Kill the wrapper of a `run` while its command runs, and wait until that has ended."""
+        wrapper = self.start("run", *arguments, *python(SLEEP))
+        self.announced(wrapper)
+        family = psutil.Process(wrapper.pid).children(recursive=True)
+        wrapper.kill()
+        wrapper.wait()
+        until(lambda: all(map(is_gone, family)))
 
     def close(self):
         for process in self._started:

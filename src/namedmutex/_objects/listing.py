@@ -9,6 +9,7 @@ from .._values.names import LOCAL
 from .._values.results import Owner
 from .locations import Location, parse_location
 from .opening import backend_for
+from .parts import parse_part
 
 if TYPE_CHECKING:
     from .._security.models import SecurityDescriptor
@@ -32,12 +33,13 @@ def list_mutexes(location: Location = None) -> list[MutexInfo]:
     """The live named mutexes that the caller may see, sorted by name.
 
     Looking never takes a mutex or uses up an abandonment. The answer is a snapshot, and may be
-    out of date when it is returned.
+    out of date when it is returned. Semaphores and read-write locks are left out: the command
+    `namedmutex list` shows those.
 
     Args:
         location: A directory or a `postgresql://` URL, in place of the machine's default.
     """
-    return [_describe(seen) for seen in object_infos(location)]
+    return [_describe(seen) for seen in object_infos(location) if parse_part(seen.name) is None]
 
 
 def _describe(seen: ObjectInfo) -> MutexInfo:
@@ -50,7 +52,7 @@ def _describe(seen: ObjectInfo) -> MutexInfo:
 
 
 def object_infos(location: Location) -> list[ObjectInfo]:
-    """The same with plain descriptors, which need no pydantic."""
+    """The same with the parts of other locks, and plain descriptors, which need no pydantic."""
     where = parse_location(location)
     found = backend_for(where)[0].survey(where)
     return sorted((s._replace(name=short_name(s.name)) for s in found), key=lambda s: s.name)

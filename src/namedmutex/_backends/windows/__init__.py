@@ -9,7 +9,7 @@ from .locking import try_lock_file
 from .namespaces import open_namespace
 from .peeking import is_unreleased
 from .security import resolve_trustee
-from .survey import clean, survey
+from .survey import clean, survey, survey_others
 
 __all__ = [
     "adopt",
@@ -23,6 +23,7 @@ __all__ = [
     "send",
     "spawn_options",
     "survey",
+    "survey_others",
     "try_lock_file",
 ]
 

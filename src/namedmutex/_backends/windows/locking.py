@@ -9,15 +9,16 @@ import time
 from typing import Any
 
 from . import api
-from .api import BOOL, DWORD, HANDLE, declare, kernel32
+from .api import BOOL, DWORD, HANDLE, POINTER, declare, kernel32
 
 msvcrt: Any
 if sys.platform == "win32":
     import msvcrt
 
-_LockFile = declare(kernel32, "LockFile", BOOL, HANDLE, DWORD, DWORD, DWORD, DWORD)
+_LockFileEx = declare(kernel32, "LockFileEx", BOOL, HANDLE, DWORD, DWORD, DWORD, DWORD, POINTER)
 _UnlockFile = declare(kernel32, "UnlockFile", BOOL, HANDLE, DWORD, DWORD, DWORD, DWORD)
 _FIRST_BYTE = 0, 0, 1, 0  # the offset and the length, each in two halves
+_FAIL_IMMEDIATELY, _EXCLUSIVE = 1, 2
 _ERROR_LOCK_VIOLATION = 33
 _REMOVAL = 0.1  # seconds for which a file that filelock is removing may refuse to open
 
@@ -31,10 +32,12 @@ class LockedFile(io.FileIO):
         super().close()
 
 
-def try_lock_file(path: str, mode: int | None) -> LockedFile | None:
+def try_lock_file(path: str, mode: int | None, shared: bool = False) -> LockedFile | None:
+    flags = _FAIL_IMMEDIATELY | (0 if shared else _EXCLUSIVE)
+    at_the_start = (POINTER * 5)()  # an OVERLAPPED of zeros
     file = LockedFile(_open(path, 0o666 if mode is None else mode))
     try:
-        if _LockFile(msvcrt.get_osfhandle(file.fileno()), *_FIRST_BYTE):
+        if _LockFileEx(msvcrt.get_osfhandle(file.fileno()), flags, 0, 1, 0, at_the_start):
             return file
         if (code := api.last_error()) != _ERROR_LOCK_VIOLATION:
             raise OSError(0, f"Can't lock the file: Win32 error {code}", path, code)

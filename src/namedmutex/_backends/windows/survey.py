@@ -35,6 +35,11 @@ def _is_gone(name: Name) -> bool:
     return not api.OpenMutexW(SYNCHRONIZE, False, name.text) and api.last_error() == 2
 
 
+def survey_others(location: str | None) -> dict[str, list[ObjectInfo]]:
+    """Here a `Local\\` name belongs to a session, and not to a user."""
+    return {}
+
+
 def _look_at(name: Name) -> ObjectInfo | None:
     flag = f"{name.scope}\\{stem_of(name.leaf)}.abandoned"
     if not api.OpenEventW(SYNCHRONIZE, False, flag) and api.last_error() == 2:

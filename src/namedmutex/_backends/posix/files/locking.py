@@ -35,11 +35,11 @@ class LockedFile:
         self._file.close()
 
 
-def try_lock_file(path: str, mode: int | None) -> LockedFile | None:
+def try_lock_file(path: str, mode: int | None, shared: bool = False) -> LockedFile | None:
     while True:
         file = process.exclusively(_open, path, mode)
         try:
-            fcntl.flock(file.fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(file.fd, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
             if _is_still_at(path, file):
                 return LockedFile(file)
         except BaseException as error:
@@ -79,7 +79,8 @@ def _open_existing(path: str) -> int:
     try:
         return os.open(path, os.O_RDWR | _FLAGS)  # NFS locks only what is open for writing
     except OSError as error:
-        if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS):
+        # flock(1) locks a directory too, and filelock doesn't. A last slash asks for that.
+        if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS) and path[-1:] != "/":
             raise
         return os.open(path, os.O_RDONLY | _FLAGS)
 
