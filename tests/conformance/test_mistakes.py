@@ -84,6 +84,11 @@ def test_a_long_wait_for_another_process_is_not_logged(m, owner, monkeypatch, ca
     assert not caplog.records
 
 
+def test_a_timeout_names_an_owner_in_this_process(m):
+    with m, pytest.raises(TimeoutError, match=f"here, that is thread {threading.get_native_id()}"):
+        in_thread(m.hold(0).__enter__)
+
+
 def passing_on(function):
     return functools.wraps(function)(lambda: function())
 

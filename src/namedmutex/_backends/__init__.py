@@ -18,6 +18,7 @@ else:
     else:
         from .posix import _core as bases
 
+# `bases` has the base classes of the fast path: in C on POSIX, and in Python on Windows.
 __all__ = ["bases", "local"]
 
 local: LocalBackend = _system

@@ -111,7 +111,7 @@ class QueueEntry(Protocol):
     def park(self, seconds: float) -> bool:
         """Block in the backend's own best way, or return false to leave sleeping to the caller.
 
-        If this fulfils the acquisition with `ACQUIRED`, it has also left, and `leave` is optional.
+        If this fulfils the acquisition with `ACQUIRED`, the entry has left the queue as well.
         """
 
     def leave(self) -> None:

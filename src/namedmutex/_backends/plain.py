@@ -1,4 +1,4 @@
-"""The front end's base classes in pure Python. The C core has a twin of each."""
+"""The front end's base classes in pure Python. The C core has a twin of each `…Base`."""
 
 from __future__ import annotations
 
@@ -47,6 +47,8 @@ def shortcut(method: T, view: type[LockContextBase] | None) -> T:
 
 
 class CallerBase:
+    """The fields of a caller that the fast path reads."""
+
     __slots__ = (
         "empty_blocks",
         "ended",
@@ -70,6 +72,8 @@ class CallerBase:
 
 
 class LocalStateBase:
+    """The fields of a mutex's local state that the fast path reads and writes."""
+
     __slots__ = (
         "abandoned",
         "blocks",
@@ -97,6 +101,8 @@ class LocalStateBase:
 
 
 class HandleBase:
+    """The fields of a handle that the fast path reads."""
+
     __slots__ = ("abandon_on_error", "closed", "fixed_owner", "may_wait", "state")
     state: Any
     fixed_owner: Any  # who owns instead of the caller, or None

@@ -19,6 +19,8 @@ from .._values.results import Owner
 
 
 class Holder(NamedTuple):
+    """One process that holds a listed lock."""
+
     owner: Owner
     role: Literal["owner", "reader", "writer"] = "owner"
     slot: int | None = None

@@ -31,6 +31,8 @@ _GRACE = 1.0  # seconds for what a killed command leaves running, which got Ctrl
 
 
 class _BasicLimits(ctypes.Structure):
+    """JOBOBJECT_BASIC_LIMIT_INFORMATION."""
+
     _fields_ = (
         ("user_time_limits", ctypes.c_int64 * 2),
         ("flags", wintypes.DWORD),
@@ -42,6 +44,8 @@ class _BasicLimits(ctypes.Structure):
 
 
 class _ExtendedLimits(ctypes.Structure):
+    """JOBOBJECT_EXTENDED_LIMIT_INFORMATION."""
+
     _fields_ = (
         ("basic", _BasicLimits),
         ("io_counters", ctypes.c_uint64 * 6),
@@ -50,6 +54,8 @@ class _ExtendedLimits(ctypes.Structure):
 
 
 class _Accounting(ctypes.Structure):
+    """JOBOBJECT_BASIC_ACCOUNTING_INFORMATION."""
+
     _fields_ = (
         ("times", ctypes.c_int64 * 4),
         ("page_faults", wintypes.DWORD),
@@ -147,6 +153,8 @@ def is_watched() -> bool:
 
 
 class Supervisor:
+    """Runs the command in a job object, so that it ends with the wrapper."""
+
     def __enter__(self) -> Self:
         return self
 

@@ -103,7 +103,10 @@ class Hold(_View):
 
 
 class SyncMutex(_View):
-    """What `NamedMutex.sync` is: the same handle, with the interface of `threading.RLock`."""
+    """What `NamedMutex.sync` is: the same handle, with the methods of `threading.RLock`.
+
+    Its `acquire` returns a `WaitResult`, not a `bool`. Test that for truth: a success equals 0.
+    """
 
     __slots__ = ()
     # Python looks for Ctrl-C after each call of C code, but not after reading a property.
@@ -146,7 +149,7 @@ class SyncMutex(_View):
         state = self._handle.state
         saved = self._handle.depth(), state.blocks, list(state.generators)
         if state.late_releases:  # these releases are the present owner's
-            state.acquiring_frames += frames.suspendable_callers()
+            state.acquiring_frames += frames.suspendable_frames()
         for _ in range(saved[0] or 1):
             self.release()
         return saved

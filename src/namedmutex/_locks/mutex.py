@@ -224,7 +224,7 @@ class NamedMutex(context.LockContext):
     @property
     @context.shortcut(context.SyncMutex)
     def sync(self) -> context.SyncMutex:
-        """This handle with the interface of `threading.RLock`."""
+        """This handle with the methods of `threading.RLock`."""
         return context.SyncMutex(self)
 
     def _mutex_of(self, handle: Handle) -> NamedMutex:

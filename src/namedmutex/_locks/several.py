@@ -152,6 +152,8 @@ class MultiHold(_Exits, Generic[T]):
 
 
 class HoldAny(MultiHold[HeldAny]):
+    """What `hold_any` returns."""
+
     def _kind(self) -> type[Wait]:
         return self._strategy.wait_for_any
 
@@ -161,6 +163,8 @@ class HoldAny(MultiHold[HeldAny]):
 
 
 class HoldAll(MultiHold[HeldAll]):
+    """What `hold_all` returns."""
+
     def _kind(self) -> type[Wait]:
         return self._strategy.wait_for_all
 

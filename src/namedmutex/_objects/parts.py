@@ -18,6 +18,8 @@ _DIGITS = 32
 
 
 class Part(NamedTuple):
+    """One mutex of a semaphore or a read-write lock."""
+
     kind: Kind
     name: str  # of the whole lock, canonical
     part: str

@@ -17,7 +17,6 @@ class Acquisition:
     """It says what has been taken so far, so that an interrupted attempt can be undone."""
 
     __slots__ = (
-        "callers",
         "entry",
         "frame",
         "handle",
@@ -27,6 +26,7 @@ class Acquisition:
         "owner",
         "place",
         "result",
+        "stack",
         "thread_id",
     )
     handle: Handle
@@ -39,6 +39,6 @@ class Acquisition:
         self.is_block = False  # as opposed to a level that is taken by hand
         self.is_open = False  # whether that block has been counted
         self.frame: FrameType | None = None  # the one that enters the block
-        self.callers: tuple[FrameType, ...] = ()  # see `LocalState._is_late`
+        self.stack: tuple[FrameType, ...] = ()  # see `LocalState._is_late`
         self.place = 0  # in the backend's queue, if the C core has begun the wait
         self.entry: QueueEntry | None = None

@@ -78,6 +78,8 @@ class Caller(bases.CallerBase):
 
 
 class _Thread(Caller):
+    """A thread in which no task or green thread is running."""
+
     __slots__ = ("__weakref__", "green_threads", "runs_callbacks")
 
     def __init__(self) -> None:
@@ -95,7 +97,7 @@ class _Thread(Caller):
         for each in list(self.green_threads):
             each.lose_thread()
         # Otherwise it has not `ended`: others' finalizers still run after its thread-local's.
-        self.ended = self.ended or any(r.lock.owner is self and r.blocks for r in list(self.held))
+        self.ended = self.ended or any(s.lock.owner is self and s.blocks for s in list(self.held))
         super().finish()
 
     def __str__(self) -> str:
@@ -105,7 +107,7 @@ class _Thread(Caller):
 class _Scheduled(Caller):
     """A task, a green thread, or one inside the other."""
 
-    stand_ins = 0
+    stand_ins = 0  # how many others act for it; it owns until they have finished
     is_stranded = False  # whether its task was collected, or its loop closed, unfinished
     parts: Sequence[weakref.ref[Any]] = ()
     _name: str | None = None
@@ -334,6 +336,8 @@ def _watch_trio_tasks() -> None:
 
 
 class _TrioWatcher:
+    """A trio instrument, which notices the end of a task."""
+
     def task_exited(self, task: object) -> None:
         caller = _scheduled.get((id(None), id(task), id(None)))
         if isinstance(caller, _Scheduled):

@@ -47,7 +47,7 @@ class Options(NamedTuple):
 class Handle(bases.HandleBase):
     """What a `NamedMutex` wraps. A view such as `mutex.sync` shares it."""
 
-    __slots__ = ("backend_handle", "finished", "name", "options", "sleepers", "strategy")
+    __slots__ = ("backend_handle", "close_completed", "name", "options", "sleepers", "strategy")
     state: LocalState
     fixed_owner: Caller | None
 
@@ -61,7 +61,7 @@ class Handle(bases.HandleBase):
         self.fixed_owner = PROCESS if options.owned_by == "process" else None
         self.may_wait = bool(backend_handle.access & SYNCHRONIZE)
         self.abandon_on_error = options.abandon_on_error
-        self.closed = self.finished = False
+        self.closed = self.close_completed = False
         self.state = LocalState.of(backend_handle.lock)
         self.backend_handle = backend_handle
 
@@ -91,7 +91,7 @@ class Handle(bases.HandleBase):
         acquisition = Acquisition(self.fixed_owner or caller)
         acquisition.handle = self
         if self.state.late_releases:
-            acquisition.callers = frames.suspendable_callers()
+            acquisition.stack = frames.suspendable_frames()
         return acquisition
 
     def is_owned(self) -> bool:
@@ -107,6 +107,10 @@ class Handle(bases.HandleBase):
         owner = self.options.owner()
         if not self.state.release(owner):
             raise self._not_owner(owner)
+
+    def abandon(self) -> None:
+        """Release all the caller's levels, and have the next owner told."""
+        self.state.abandon(self.options.owner())
 
     def exit_block(self, frame: FrameType | None, error: BaseException | None = None) -> None:
         """Any task or thread may call this, also once the handle is closed."""
@@ -134,7 +138,7 @@ class Handle(bases.HandleBase):
 
     def _close(self) -> None:
         """Ctrl-C can end this anywhere, so each step can be repeated."""
-        if self.finished:
+        if self.close_completed:
             return
         self.closed = True
         owner: Any = self.state.lock.owner
@@ -147,10 +151,10 @@ class Handle(bases.HandleBase):
             self.state.forget(owner)
         for sleeper in list(self.sleepers):
             sleeper.wake()
-        self.finished = True
+        self.close_completed = True
 
     def __del__(self, finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
-        if not finalizing() and hasattr(self, "backend_handle") and not self.finished:
+        if not finalizing() and hasattr(self, "backend_handle") and not self.close_completed:
             process.exclusively_later(
                 self._close if self.closed else partial(self.state.drop, self.backend_handle)
             )

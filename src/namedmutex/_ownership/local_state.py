@@ -118,7 +118,7 @@ class LocalState(bases.LocalStateBase):
             acquisition.owner.held.add(self)
             self.acquiring_frames = ()
             self.releaser = None
-        self.acquiring_frames += acquisition.callers
+        self.acquiring_frames += acquisition.stack
         if acquisition.is_block:
             self.note_block(acquisition.owner, acquisition.frame)
             self.blocks += 1

@@ -31,6 +31,8 @@ _forks = 0
 
 
 class _Driver(psycopg.Connection[Any]):
+    """psycopg's connection."""
+
     def __del__(self, *_: object) -> None:
         """Do not warn: it is open at exit, and in a forked child, by design."""
 

@@ -52,7 +52,7 @@ def is_closing_a_frame() -> bool:
     return isinstance(sys.exception(), GeneratorExit)
 
 
-def suspendable_callers() -> tuple[FrameType, ...]:
+def suspendable_frames() -> tuple[FrameType, ...]:
     """The generators and coroutines on the stack."""
     stack = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
     return tuple(frame for frame in stack if frame.f_code.co_flags & _SUSPENDABLE)

@@ -36,7 +36,7 @@ def check_timeout(timeout: float | None) -> float | None:
 
 
 def _was_warned_of(state: LocalState) -> None:
-    """It is among the state's hooks until the owner of which we have warned releases."""
+    """A hook that is only a marker: we have warned about the present owner."""
 
 
 class Wait:
@@ -69,7 +69,7 @@ class Wait:
     def for_block(self, frame: FrameType | None) -> Self:
         """What it acquires is for a block, which this frame is entering."""
         for acquisition in self.acquisitions:
-            acquisition.is_block, acquisition.frame, acquisition.callers = True, frame, ()
+            acquisition.is_block, acquisition.frame, acquisition.stack = True, frame, ()
         return self
 
     def take_over(self, acquisition: Acquisition, since: float) -> None:
@@ -103,11 +103,11 @@ class Wait:
             self._queue()
         nap = IN_LINE
         for acquisition in self._awaited:
-            patience = self._poll_queue(acquisition)
-            if patience is None:
+            entry_nap = self._poll_queue(acquisition)
+            if entry_nap is None:
                 return None
-            if patience < nap:
-                nap = patience
+            if entry_nap < nap:
+                nap = entry_nap
         if not self._has_warned and time.monotonic() - self._since > _LONG_WAIT:
             self._warn_of_long_wait()
         remaining = self._deadline - time.monotonic()
@@ -139,7 +139,7 @@ class Wait:
         return self._is_try and any(a.handle.state.lines.has(line) for a in self.acquisitions)
 
     def _is_nested(self, acquisition: Acquisition) -> bool:
-        """The checks before any attempt. True if the caller owned it already, and now does more."""
+        """The checks before any attempt. True if the caller owned it already, and has a level more."""
         handle = acquisition.handle
         if acquisition.owner.ended:
             raise RuntimeError(f"The task that asked for {handle.label} has ended.")
@@ -269,8 +269,9 @@ class Wait:
     def timeout_error(self) -> MutexTimeoutError:
         parts = []
         for acquisition in self._awaited[:4]:
-            owner = self._owner_of(acquisition)
-            parts.append(acquisition.handle.label + (f", held by {owner}" if owner else ""))
+            owner, here = self._owner_of(acquisition), acquisition.handle.state.lock.owner
+            part = acquisition.handle.label + (f", held by {owner}" if owner else "")
+            parts.append(part if here is None else f"{part}; here, that is {here}")
         more = f"; and {len(self._awaited) - 4} more" if len(self._awaited) > 4 else ""
         return MutexTimeoutError(f"Waited {self.timeout:g} s in vain for {'; '.join(parts)}{more}.")
 

@@ -2,7 +2,8 @@
 
 Each has a single `try` that lasts until its `return`. So whenever Ctrl-C or cancellation strikes,
 the caller either is told that it owns the mutex, or does not own it. Loops say `while True` or
-have a function of their own, because from Python 3.13 on, Ctrl-C can leave a `try` at any other.
+have a function of their own, because from Python 3.13 on, Ctrl-C can leave a `try` at the end of
+any other loop.
 """
 
 from __future__ import annotations

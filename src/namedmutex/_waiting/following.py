@@ -161,7 +161,7 @@ async def acquire(
         )
     acquisition = handle.new_acquisition(caller)
     if is_block:
-        acquisition.is_block, acquisition.frame, acquisition.callers = True, frame, ()
+        acquisition.is_block, acquisition.frame, acquisition.stack = True, frame, ()
     follower, future, since = _Follower(loop), loop.create_future(), time.monotonic()
     try:
         timer = follower.join(acquisition, caller, future)

@@ -43,6 +43,8 @@ class Sleeper:
 
 
 class BlockingSleeper(Sleeper):
+    """The sleeper of a `with` block, or of `sync.acquire`."""
+
     __slots__ = ()
     blocks_tasks = True
 
@@ -85,6 +87,8 @@ class _GreenSleeper(BlockingSleeper):
 
 
 class _ThreadSleeper(BlockingSleeper):
+    """Blocks its whole thread."""
+
     __slots__ = ("_latch", "_source", "_thread")
 
     def __init__(self) -> None:
@@ -117,6 +121,8 @@ class _ThreadSleeper(BlockingSleeper):
 
 
 class TaskSleeper(Sleeper):
+    """The sleeper of an awaited call."""
+
     __slots__ = ()
 
     async def sleep(self, entries: Sequence[QueueEntry], seconds: float) -> None:
@@ -179,6 +185,8 @@ def complete(future: Any) -> None:
 
 
 class _TrioSleeper(TaskSleeper):
+    """Sleeps in a cancel scope, which the wake-up cancels."""
+
     __slots__ = ("_scope", "_thread")
 
     def __init__(self) -> None:

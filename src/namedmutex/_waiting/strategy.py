@@ -17,6 +17,8 @@ T = TypeVar("T")
 
 
 class _Done:
+    """An awaitable that has finished already."""
+
     def __await__(self) -> Generator[Any, None, None]:
         yield from ()
 
@@ -38,6 +40,7 @@ class Strategy:
     A backend across a network has a subclass, which must also accept local handles.
     """
 
+    has_fence = False
     wait_for_any: type[Wait] = Wait
     wait_for_all: type[Wait] = WaitForAll
     wait_for_slot: type[Wait] = WaitForSlot

@@ -79,6 +79,8 @@ class View(c_void_p):
 
 
 class SecurityAttributes(ctypes.Structure):
+    """SECURITY_ATTRIBUTES."""
+
     _fields_ = (("length", DWORD), ("descriptor", ctypes.c_char_p), ("inherit", BOOL))
 
     @classmethod
@@ -87,6 +89,8 @@ class SecurityAttributes(ctypes.Structure):
 
 
 class UnicodeString(ctypes.Structure):
+    """UNICODE_STRING."""
+
     _fields_ = (("size", c_uint16), ("capacity", c_uint16), ("buffer", POINTER))
 
     def __str__(self) -> str:

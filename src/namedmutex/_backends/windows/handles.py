@@ -203,6 +203,8 @@ def _adopt(number: int, proof: str, request: Request, past: memory.Past) -> Kern
 
 
 class KernelHandle:
+    """The `BackendHandle` of this backend."""
+
     __slots__ = ("_handle", "_request", "access", "created", "lock")
 
     def __init__(

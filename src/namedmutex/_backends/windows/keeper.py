@@ -51,6 +51,8 @@ def _new_latch() -> _thread.LockType:
 
 
 class _Job:
+    """A call that a keeper makes for another thread, and its result."""
+
     __slots__ = ("done", "error", "function", "latch", "result")
 
     def __init__(self, function: Callable[[], Any]) -> None:
@@ -71,6 +73,8 @@ class _Job:
 
 
 class Keeper:
+    """One keeper thread, with its jobs and the waits that it serves."""
+
     def __init__(self) -> None:
         self.seats: set[KeptQueueEntry] = set()
         self.id = 0

@@ -49,6 +49,8 @@ _REOPENING = SYNCHRONIZE | api.MUTANT_QUERY_STATE
 
 
 class KernelLock(QuickLock):
+    """The `Lock` of this backend."""
+
     __slots__ = (
         "__weakref__",
         "_python_thread",

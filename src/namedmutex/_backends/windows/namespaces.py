@@ -43,23 +43,21 @@ def _functions() -> SimpleNamespace:
 
 
 def _connect(bounds: Bounds, create: bool, descriptor: Descriptor | None) -> int:
-    backend_handle, user = _functions(), security.current_user()
+    functions, user = _functions(), security.current_user()
     action = f"{'create' if create else 'open'} the namespace {bounds.alias!r}"
     sids = sorted({security.sid_of(trustee, user) for trustee in bounds.trustees})
-    boundary = ctypes.c_void_p(backend_handle.new_boundary(bounds.boundary, 0))
+    boundary = ctypes.c_void_p(functions.new_boundary(bounds.boundary, 0))
     if not boundary:
         raise api.error(action)
     try:
-        add = partial(backend_handle.add_sid, ctypes.byref(boundary))  # which may move the boundary
+        add = partial(functions.add_sid, ctypes.byref(boundary))  # which may move the boundary
         if not all(map(add, map(security.pack_sid, sids))):
             raise api.error(action)
         if create:  # a namespace has a directory's rights, not a mutex's
             packed = security.pack_for_users(security.resolve(descriptor))
-            handle = backend_handle.create(
-                api.SecurityAttributes.of(packed), boundary, bounds.alias
-            )
+            handle = functions.create(api.SecurityAttributes.of(packed), boundary, bounds.alias)
         else:
-            handle = backend_handle.open(boundary, bounds.alias)
+            handle = functions.open(boundary, bounds.alias)
         if handle:
             return int(handle)
         if not create and api.last_error() in (2, 3):
@@ -72,7 +70,7 @@ def _connect(bounds: Bounds, create: bool, descriptor: Descriptor | None) -> int
             )
         raise api.error(action)
     finally:
-        backend_handle.delete_boundary(boundary)
+        functions.delete_boundary(boundary)
 
 
 def open_namespace(

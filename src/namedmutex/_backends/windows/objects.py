@@ -19,6 +19,8 @@ _MOST_WALKS = 5
 
 
 class State(NamedTuple):
+    """What the kernel says of a mutex."""
+
     owned: bool
     by_this_thread: bool
     abandoned: bool
@@ -81,6 +83,8 @@ def local_directory() -> str:
 
 
 class _ObjectAttributes(ctypes.Structure):
+    """OBJECT_ATTRIBUTES."""
+
     _fields_ = (
         ("length", api.DWORD),
         ("root", api.HANDLE),

@@ -34,6 +34,8 @@ _SETBACKS = 20
 
 
 class BaseQueueEntry:
+    """What both kinds of `QueueEntry` share: accepting or declining an offer."""
+
     __slots__ = ("_counted", "acquisition", "link", "lock", "number", "offer", "wake")
 
     def __init__(
@@ -123,6 +125,8 @@ class ParkedQueueEntry(BaseQueueEntry):
 
 
 class KeptQueueEntry(BaseQueueEntry):
+    """A wait that a keeper thread makes for the caller."""
+
     __slots__ = ("_failure", "_has_missed", "_is_watched", "_last_round", "_nap", "_tier", "keeper")
     source = None
 

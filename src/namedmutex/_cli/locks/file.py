@@ -19,6 +19,8 @@ _POLL = 0.05  # the most seconds between two tries
 
 
 class FileLock(Lock):
+    """What `run --file` holds."""
+
     def __init__(self, path: str, shared: bool) -> None:
         self._shared = shared
         self._path = os.path.join(path, "") if os.path.isdir(path) else path

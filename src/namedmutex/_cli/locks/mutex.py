@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from ..._locks.mutex import NamedMutex
 from ..._ownership.handle import Handle
-from ..._values.errors import MutexError
 from ..._values.results import Owner, WaitResult
 from .base import Lock
 
 
 class MutexLock(Lock):
+    """A mutex, as `run` holds it."""
+
     def __init__(self, mutex: NamedMutex) -> None:
         self.mutex = mutex
 
@@ -18,8 +19,7 @@ class MutexLock(Lock):
 
     def release(self, abandoned: bool) -> None:
         if abandoned:
-            handle = self.mutex._handle
-            handle.state.abandon(handle.options.owner())
+            self.mutex._handle.abandon()
         elif self.mutex.owned():
             self.mutex.release()
 
@@ -30,12 +30,8 @@ class MutexLock(Lock):
         return [] if (owner := self.mutex.owner()) is None else [owner]
 
     def variables(self) -> dict[str, str]:
-        try:
-            return {"NAMEDMUTEX_FENCE": str(self.mutex.fence)}
-        except MutexError as error:
-            if error.code == 50:  # this kind of mutex has none
-                return {}
-            raise
+        has_fence = self.mutex._strategy.has_fence
+        return {"NAMEDMUTEX_FENCE": str(self.mutex.fence)} if has_fence else {}
 
     def handles(self) -> list[Handle]:
         return [self.mutex._handle]

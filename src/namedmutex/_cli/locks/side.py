@@ -10,6 +10,8 @@ from .base import Lock
 
 
 class SideLock(Lock):
+    """One side of a read-write lock, as `run` holds it."""
+
     def __init__(self, lock: NamedRWLock, writes: bool) -> None:
         self._side = Side(lock, writes)
 

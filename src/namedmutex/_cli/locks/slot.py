@@ -11,6 +11,8 @@ from .mutex import MutexLock
 
 
 class SlotLock(Lock):
+    """What `run --limit` holds."""
+
     def __init__(self, semaphore: NamedSemaphore) -> None:
         self._semaphore = semaphore
         self._slot: MutexLock | None = None

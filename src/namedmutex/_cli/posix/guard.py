@@ -30,7 +30,7 @@ _POLL = 0.02
 
 
 class _WrapperGone(Exception):
-    pass
+    """The `run` process has died."""
 
 
 def serve(
@@ -68,6 +68,8 @@ def serve(
 
 
 class _Guard:
+    """The command's parent, which ends the command if the wrapper dies."""
+
     def __init__(self, command: Command, mask: Iterable[int], orders: int) -> None:
         self._orders = orders
         self._group = os.getpgrp()

@@ -18,6 +18,8 @@ from ..mutex import NamedMutex
 
 
 class Seat(NamedTuple):
+    """A mutex that a process owns for as long as it reads."""
+
     number: int
     mutex: NamedMutex
 

@@ -26,6 +26,9 @@ def _lock_of(handle: Handle) -> RemoteLock:
 
 
 class RemoteStrategy(Strategy):
+    """The strategy of a handle on PostgreSQL."""
+
+    has_fence = True
     wait_for_any = RemoteWait
     wait_for_all = RemoteWaitForAll
     wait_for_slot = RemoteWaitForSlot

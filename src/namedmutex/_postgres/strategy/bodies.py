@@ -94,6 +94,8 @@ class _AsyncioBody(Body):
 
 
 class _TrioBody(Body):
+    """Cancels through a cancel scope."""
+
     def __init__(self, caller: Caller, held: Sequence[tuple[RemoteLock, Caller]]) -> None:
         trio = sys.modules["trio"]
         self._token = trio.lowlevel.current_trio_token()

@@ -29,6 +29,8 @@ def lost_error(handle: Handle, reason: str) -> MutexLostError:
 
 
 class RemoteWait(Wait):
+    """A wait whose tries are answered later, by the thread that talks to the server."""
+
     def __init__(self, handles: Sequence[Handle], timeout: float | None, caller: Caller) -> None:
         super().__init__(handles, timeout, caller)
         self._attempts: dict[Acquisition, Attempt] = {}

@@ -66,6 +66,7 @@ static int open_block(LocalState *state, PyObject *frame, PyObject *context) {
     return 0;
 }
 
+/* Takes a level if that needs no waiting. `context` is the thread's, from context_of(). */
 static int enter_in(PyObject *context, LockContext *lock_context, Caller *caller, Level level,
                     Occasion occasion) {
     LocalState *state;

@@ -94,6 +94,8 @@ def mark_private(key: Key) -> None:
 
 
 class FileHandle:
+    """The `BackendHandle` of this backend."""
+
     __slots__ = ("_counted", "_inheritable_fd", "_key", "_request", "access", "created", "lock")
 
     def __init__(

@@ -37,6 +37,8 @@ _PATIENCE = 5.0
 
 
 class _Space(NamedTuple):
+    """A private namespace that this process has open."""
+
     path: str
     bounds: Bounds
     objects: _core.File

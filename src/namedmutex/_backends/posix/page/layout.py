@@ -40,7 +40,7 @@ NOTE_TOKEN, NOTE_THREAD, NOTE_SINCE = 72, 80, 88  # hints about the owner with t
 SERIAL = 96  # counts the leases taken
 DESCRIPTOR_GENERATION = 104  # its lowest bit selects one of the two descriptors
 DESCRIPTOR_WRITER = 112  # the token of the process that is changing the descriptor, or 0
-CONDEMNED = 120  # set by whoever finds no handle; cleared by whoever has one
+CONDEMNED = 120  # for the C core: set by whoever finds no handle; cleared by whoever has one
 NAME, NAME_SIZE = 128, 640
 DESCRIPTORS, DESCRIPTOR_SIZE = 768, 560
 SLOTS = 2048
@@ -53,6 +53,8 @@ YES = (1).to_bytes(8, sys.byteorder)  # a field that is set
 
 
 class Header(NamedTuple):
+    """What a page says about itself."""
+
     kind: int
     identity: bytes  # tells apart the objects that have had one inode
     name: str  # canonical; empty if unnamed

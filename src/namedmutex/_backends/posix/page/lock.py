@@ -33,6 +33,8 @@ _DELETED = (
 
 
 class PageLock(_core.Page):
+    """The `Lock` of this backend."""
+
     __slots__ = (
         "entries",
         "handles",
@@ -230,7 +232,10 @@ class PageLock(_core.Page):
         return PageQueueEntry(self, acquisition, wake, since, parks)
 
     def acquire_if_free(self, acquisition: Acquisition, slot: int, barge: bool, flags: int) -> bool:
-        """Take the word if it is free for the waiter in `slot`, or if its owner is dead."""
+        """Acquire if the word is free for the waiter in `slot`, or if its owner is dead.
+
+        `flags` is `WAITERS` if the caller is queued, and otherwise 0.
+        """
         while self.owner is None:
             word = self.load(WORD)
             if word & TOKEN:

@@ -34,6 +34,8 @@ def of_this_thread(linux_features: bool) -> Doorbell:
 
 
 class Doorbell:
+    """The `Source` that all the waits of one thread share."""
+
     closed = True
 
     def __init__(self, linux_features: bool) -> None:

@@ -28,6 +28,8 @@ _CHECK_FILE_NS = 1_000_000_000
 
 
 class Waiter(NamedTuple):
+    """A filled slot, as it was read."""
+
     slot: int
     since: int
     token: int
@@ -59,6 +61,8 @@ def sweep(table: bytes) -> None:
 
 
 class PageQueueEntry:
+    """The `QueueEntry` of this backend: one waiter's slot and doorbell."""
+
     __slots__ = (
         "_acquisition",
         "_check_at",
