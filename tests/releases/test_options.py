@@ -50,3 +50,11 @@ def test_a_pickle_with_the_options_loads_there_without_them(old_peer, new_peer):
 def test_a_pickle_without_the_options_does_not_mention_them(new_peer):
     data = new_peer()("import pickle; pickle.dumps(m)")
     assert b"remember" not in data and b"abandon_on_error" not in data
+
+
+def test_an_owner_that_has_closed_its_handle_keeps_the_first_release_out(old_peer, new_peer):
+    new = new_peer(f"{BOTH}; m.sync.acquire(); m.close()")
+    old = old_peer("list_mutexes(location); m = NamedMutex(name, location=location)")
+    assert old("probe(m)") is TIMEOUT
+    new(f"{BOTH}; m.release()")
+    assert old("probe(m)") is ACQUIRED

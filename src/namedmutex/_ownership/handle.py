@@ -138,8 +138,9 @@ class Handle(bases.HandleBase):
             return
         self.closed = True
         owner: Any = self.state.lock.owner
-        if owner is not None and self.state.blocks:
-            # The last close would destroy the mutex, and let others in beside the block.
+        if owner is not None and (self.state.blocks or (self.options.remember and self.name)):
+            # The last close would destroy the mutex, and let others in beside the block. One that
+            # remembers would stay, but the first release destroys any mutex without a handle.
             self.state.drop(self.backend_handle)
         else:
             self.backend_handle.close()
