@@ -1,5 +1,6 @@
 """What remembering has to do with files: their format, other users, namespaces and reboots."""
 
+import fcntl
 import os
 import sys
 from pathlib import Path
@@ -91,3 +92,17 @@ def test_root_cleans_another_users_memory_only_when_told_to_forget(peer, directo
     (path,) = files_in(directory)
     assert clean(None) == []
     assert clean(None, forget=True) == [os.fspath(path)]
+
+
+def test_one_that_loses_the_exclusive_lock_to_a_listing_does_not_wait_for_the_dead(
+    peer, make, directory
+):
+    """It takes the mutex for one in use, and could not judge an owner of another pid namespace."""
+    peer(OWN).kill()
+    (path,) = files_in(directory)
+    with path.open("r+b", buffering=0) as file:
+        file.seek(layout.WORD)
+        file.write((0x7FFFF << 24 | 1 << 2).to_bytes(8, sys.byteorder))
+        list_mutexes()
+        fcntl.flock(file, fcntl.LOCK_SH)  # so that the opener fails to get the exclusive lock
+        assert probe(make()) is ABANDONED

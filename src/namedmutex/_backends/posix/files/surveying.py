@@ -13,6 +13,7 @@ import fcntl
 import os
 import re
 import stat
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Literal
@@ -123,6 +124,8 @@ def _probe(file: _core.File, path: str, forget: bool = False) -> _Finding | None
         if state == "owned":
             return "live"
         if state == "abandoned" and not forget:
+            # Whoever lost the exclusive lock to us joins unaware that the owner is dead.
+            os.pwrite(file.fd, layout.ABANDONED.to_bytes(8, sys.byteorder), layout.WORD)
             return "remembered"
         lifetime.remove(file, path)
         return "removed"
