@@ -8,6 +8,7 @@ import pickle
 import re
 import sys
 import uuid
+import weakref
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -285,3 +286,15 @@ def test_owned_by_the_process_is_not_recursive(make):
         assert not try_key(keyed, 1)
     with contextlib.closing(keyed.mutex(1)) as mutex:
         assert probe(mutex)
+
+
+def test_a_key_that_opens_during_close_is_dropped_in_its_turn(keyed, backend, name):
+    results = []
+    assert try_key(keyed, "a")
+    # Other threads can run wherever a finalizer does.
+    weakref.finalize(keyed.hold("a")._mutex, lambda: results.append(try_key(keyed, "late")))
+    keyed.close()
+    until(lambda: results)
+    for key in range(128):
+        assert try_key(keyed, key)
+    until(lambda: not is_open(f"{name}/late", backend))

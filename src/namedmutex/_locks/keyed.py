@@ -113,7 +113,7 @@ class KeyedMutex:
 
     def close(self) -> None:
         """Close the idle handles. Open blocks go on, and the next `hold` opens its key again."""
-        self._recent.clear()
+        self._recent = OrderedDict()  # `clear` would corrupt it if another thread adds a key
 
     def _name_of(self, key: Key) -> Name:
         return keys.name_of_key(self._prefix, _text_of(key))
