@@ -240,7 +240,7 @@ class _Lock(metaclass=_Singletons):
 
     def _new_hold(self, generator: FrameType | None) -> FileHold:
         directory, opened = os.getcwd() if self._is_relative else "", self._opened
-        if opened is None or opened[0] != directory:
+        if opened is None or (opened[0] != directory and not self._held()):  # one hold at a time
             mutex = NamedMutex(
                 name_of_file(self._path),
                 owned_by="process" if self._is_shared else "caller",
@@ -251,7 +251,6 @@ class _Lock(metaclass=_Singletons):
 
     def _accept(self, hold: FileHold) -> None:
         try:
-            self._hold = hold
             if self.on_acquired is not None:
                 self.on_acquired(hold.file.fileno())
         except BaseException:
@@ -269,6 +268,8 @@ class _Lock(metaclass=_Singletons):
 
     def _release(self, force: bool) -> bool:
         hold = self._own_hold()
+        if hold is not None and hold.is_only_a_generators_block() and not self._is_shared:
+            hold = hold if hold.mutex._handle.is_owned() else None  # its exit is still to come
         if hold is None and force and (left := self._held()) and left.owner.is_over():
             hold = left
         if hold is not None:
@@ -290,7 +291,11 @@ class _Lock(metaclass=_Singletons):
             hold.levels -= levels
         elif hold.levels:
             hold.levels, self._hold = 0, None
-            hold.end()
+            try:
+                hold.end()
+            except BaseException:  # after Ctrl-C, nobody else could
+                hold.end()
+                raise
 
     def __del__(self, finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
         if not finalizing() and (hold := self._held()) is not None:
@@ -354,6 +359,7 @@ class FileLock(_Lock):
             hold.begin(self._path, self._mode, patience)
         except MutexTimeoutError as error:
             raise Timeout(self._path) from error
+        self._hold = hold  # before any call, so that after Ctrl-C it can still be released
         self._accept(hold)
 
     def release(self, force: bool = False) -> None:
@@ -419,6 +425,7 @@ class AsyncFileLock(_Lock):
                     await hold.begin_async(self._path, self._mode, patience)
                 except MutexTimeoutError as error:
                     raise Timeout(self._path) from error
+                self._hold = hold
                 self._accept(hold)
         return AsyncAcquireReturnProxy(self)
 

@@ -1,6 +1,9 @@
 """What our `FileLock` adds, and whom it keeps out."""
 
+import asyncio
 import contextlib
+import contextvars
+import itertools
 import os
 import pickle
 import shutil
@@ -224,3 +227,105 @@ def test_what_we_cannot_honour_is_an_error(path):
         FileLock(path, context_error_policy="group")
     with pytest.raises(NotImplementedError, match="no SoftFileLock"):
         SoftFileLock(path, timeout=1)
+
+
+def test_the_next_job_of_a_thread_does_not_release_a_generators_block(path):
+    lock = FileLock(path)
+
+    def dependency():
+        with lock:
+            yield
+
+    def next_job():
+        try:
+            lock.acquire(0)
+        finally:
+            lock.release()
+
+    contextvars.Context().run(next, generator := dependency())
+    with pytest.raises(Timeout):
+        contextvars.Context().run(next_job)
+    assert not is_free(path)
+    generator.close()
+    assert is_free(path)
+
+
+async def test_another_task_does_not_release_a_generators_block(path):
+    lock = AsyncFileLock(path)
+
+    async def stream():
+        async with lock:
+            yield
+
+    async def start():
+        await anext(generator)
+
+    generator = stream()
+    await asyncio.create_task(start())
+    await lock.release()
+    assert not is_free(path)
+    await generator.aclose()
+    assert is_free(path)
+
+
+def test_a_generator_that_is_freed_after_its_loop_has_closed_frees_the_file(path):
+    lock, loop = AsyncFileLock(path), asyncio.new_event_loop()
+
+    async def stream():
+        async with lock:
+            yield
+
+    async def start(generator):
+        await anext(generator)
+
+    generator = stream()
+    loop.run_until_complete(start(generator))
+    loop.close()
+    del generator
+    with FileLock(path, 0) as successor:
+        assert successor.abandoned
+
+
+def test_a_change_of_directory_does_not_let_a_second_holder_replace_the_first(
+    backend, tmp_path, monkeypatch
+):
+    lock, path = FileLock("x.lock", 0), tmp_path / "x.lock"
+    (tmp_path / "other").mkdir()
+    monkeypatch.chdir(tmp_path)
+    with lock:
+        monkeypatch.chdir(tmp_path / "other")
+        with pytest.raises(Timeout):
+            in_thread(lock.acquire)
+        assert lock.is_locked
+    assert is_free(path)
+
+
+async def test_a_wait_with_no_pause_between_its_checks_lets_the_holder_run(path):
+    lock, checks = AsyncFileLock(path), itertools.count()
+
+    async def wait():
+        async with await lock.acquire(poll_interval=0, cancel_check=lambda: next(checks) > 1000):
+            pass
+
+    async with lock:
+        waiter = asyncio.create_task(wait())
+        await asyncio.sleep(0)
+    await waiter
+
+
+@posix
+def test_ctrl_c_anywhere_leaves_the_lock_free_or_still_the_callers_to_release(path):
+    from ..security.posix.test_interrupted import interrupted
+
+    def use():
+        with lock:
+            pass
+
+    lock = FileLock(path)
+    use()
+    for step in itertools.count():
+        if not interrupted(step, use):
+            break
+        lock.release(force=True)
+        assert is_free(path), step
+    assert step > 50

@@ -10,8 +10,10 @@ from typing import Any
 
 from .. import _backends
 from .._backends.interface import LockedFile
+from .._ownership.local_state import LocalState
 from .._values.errors import DeadlockError, MutexTimeoutError
 from .._values.names import label
+from .._values.results import ABANDONED
 from .._waiting import sleepers
 from .mutex import NamedMutex
 
@@ -42,7 +44,7 @@ class Patience:
     def for_the_mutex(self) -> float | None:
         if self._cancel_check is None:
             return self.timeout and self._at_most(self.timeout)
-        return self._at_most(self._interval)
+        return self._at_most(self._interval or 0.001)  # a mere try lets no other task run
 
     def next_nap(self) -> float:
         self._nap = min(2 * self._nap, self._interval)
@@ -58,14 +60,14 @@ class FileHold:
     `begin` and `begin_async` raise `MutexTimeoutError` when the patience is over.
     """
 
-    __slots__ = ("_frame", "abandoned", "blocks", "file", "levels", "mutex", "owner")
+    __slots__ = ("_frame", "_has_left", "abandoned", "blocks", "file", "levels", "mutex", "owner")
     file: LockedFile
 
     def __init__(self, mutex: NamedMutex, generator: FrameType | None) -> None:
         self.mutex = mutex
         self._frame = generator  # the one that acquires, if a generator does
         self.owner: Any = None
-        self.abandoned = False
+        self.abandoned = self._has_left = False
         self.levels = 1
         self.blocks = 0  # how many of the levels are `with` blocks
 
@@ -75,7 +77,8 @@ class FileHold:
                 view = self.mutex.hold(patience.for_the_mutex())
                 try:
                     got = view._enter_slow(self._frame)
-                    self.owner, self.abandoned = self.mutex._handle.state.lock.owner, got.abandoned
+                    self.owner = self.mutex._handle.state.lock.owner
+                    self.abandoned = got is ABANDONED  # no call, in which Ctrl-C could land
                 except MutexTimeoutError:
                     if patience.is_over():
                         raise
@@ -91,7 +94,8 @@ class FileHold:
                 view = self.mutex.hold(patience.for_the_mutex())
                 try:
                     got = await view._aenter_slow(self._frame)
-                    self.owner, self.abandoned = self.mutex._handle.state.lock.owner, got.abandoned
+                    self.owner = self.mutex._handle.state.lock.owner
+                    self.abandoned = got is ABANDONED  # no call, in which Ctrl-C could land
                 except MutexTimeoutError:
                     if patience.is_over():
                         raise
@@ -104,6 +108,8 @@ class FileHold:
     def _try_the_file(self, path: str, mode: int | None, patience: Patience) -> bool:
         if (file := _backends.local.try_lock_file(path, mode)) is not None:
             self.file = file
+            if self._frame is not None:
+                self.mutex._handle.state.on_release(self._close_if_discarded)
             return True
         if patience.is_endless and self.mutex._handle.state.reentries:
             raise DeadlockError(
@@ -114,6 +120,14 @@ class FileHold:
             raise MutexTimeoutError(f"Another program or user has locked {label(path)}.")
         return False
 
+    def is_only_a_generators_block(self) -> bool:
+        return self._frame is not None and self.levels == self.blocks
+
+    def _close_if_discarded(self, state: LocalState) -> None:
+        """The mutex is abandoned when a generator is freed without running its block's exit."""
+        if self.blocks and self.is_only_a_generators_block() and state.lock.owner is not self.owner:
+            self.file.close()
+
     def undo(self) -> None:
         """End a hold of which the caller was never told, so an abandonment stays for the next."""
         if self.abandoned:
@@ -121,10 +135,12 @@ class FileHold:
         self.end()
 
     def end(self) -> None:
-        """The file goes first, so that the mutex's next owner finds it free."""
+        """The file goes first, so that the mutex's next owner finds it free. It can be repeated."""
         try:
             if hasattr(self, "file"):
                 self.file.close()
         finally:
-            if self.owner is not None and self.mutex._handle.state.lock.owner is self.owner:
+            owner = None if self._has_left else self.owner
+            if owner is not None and self.mutex._handle.state.lock.owner is owner:
+                self._has_left = True
                 self.mutex._exit_from(self._frame, None)
