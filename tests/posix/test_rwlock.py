@@ -7,7 +7,7 @@ import threading
 
 import pytest
 
-from namedmutex import Boundary, NamedRWLock, PrivateNamespace, WaitResult
+from namedmutex import Boundary, MutexNotFoundError, NamedRWLock, PrivateNamespace, WaitResult
 
 from ..support import PATIENCE, async_until
 from ..support.rwlock import attempt, visit
@@ -209,3 +209,17 @@ def test_a_stored_pickle_still_opens(lock, name, directory):
     stored = b"cnamedmutex\nNamedRWLock\n)\x81" + pickle.dumps(state, 0)[:-1] + b"b."
     with pickle.loads(stored).read():
         assert attempt(lock.write) is TIMEOUT
+
+
+@on_one_path
+def test_a_closed_namespace_does_not_hide_the_readers(name):
+    with PrivateNamespace.create("app", Boundary(name, ["everyone"])):
+        lock = NamedRWLock("app\\index")
+        visit(lock.read())
+    with lock.read():
+        assert attempt(lock.write) is TIMEOUT
+        # As on Windows, where only the open namespace leads to its mutexes.
+        lock._mutexes._seat_request = lock._mutexes._seat_request._replace(location=None)
+        with pytest.raises(MutexNotFoundError, match="private namespace"):
+            attempt(lock.write)
+    lock.close()

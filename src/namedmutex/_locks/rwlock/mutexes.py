@@ -96,10 +96,11 @@ class Mutexes:
 
     def find_seat(self, number: int) -> NamedMutex | None:
         """A handle of this seat, or `None` if nobody is on it or below it."""
-        try:
-            return self.open_seat(number, create=False)
-        except MutexNotFoundError:
-            return None
+        with sharing.namespace_of(self._seat_request):  # its absence must not pass for the seat's
+            try:
+                return self.open_seat(number, create=False)
+            except MutexNotFoundError:
+                return None
 
     def is_dirty(self) -> bool:
         """For the owner of the door: whether the last writer failed to leave cleanly."""
