@@ -8,6 +8,7 @@ from contextlib import suppress
 from types import FrameType, TracebackType, coroutine
 from typing import Any, TypeVar
 
+from .._values.errors import MutexError
 from .._values.results import ACQUIRED, WaitResult
 
 T = TypeVar("T")
@@ -21,6 +22,7 @@ def configure(
     acquired: WaitResult,
     task_caller: type[CallerBase],
     known: dict[Any, Any],
+    own_error: type[MutexError],
 ) -> None:
     """Say how to find the caller. The C core uses the probes to know when to ask again.
 
@@ -162,10 +164,13 @@ def _leave_several(
     frame: FrameType | None,
     error: BaseException | None,
 ) -> T:
-    """A block of several mutexes has no handle. Its exit can be repeated, and is after Ctrl-C."""
+    """A block of several mutexes has no handle. Its exit is repeated if it was interrupted.
+
+    A signal handler can raise anything, so every error but our own counts as an interruption.
+    """
     try:
         return leave(frame, error)
-    except Exception:
+    except MutexError:
         raise
     except BaseException:
         with suppress(Exception):  # it had finished after all

@@ -13,7 +13,7 @@ from .._ownership import callers
 from .._ownership.acquisition import Acquisition
 from .._ownership.handle import Handle
 from .._runtime import frames
-from .._values.errors import NotOwnerError
+from .._values.errors import MutexError, NotOwnerError
 from .._values.results import ABANDONED
 from .._waiting import drivers
 from .._waiting.algorithm import Wait, check_timeout
@@ -144,7 +144,7 @@ class MultiHold(_Exits, Generic[T]):
         entry = self._entry_of(frame)
         try:
             result = exit(self._entries[entry], self._mutex_of, frame, error)
-        except Exception:
+        except MutexError:
             del self._entries[entry]
             raise
         del self._entries[entry]

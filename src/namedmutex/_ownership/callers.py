@@ -16,6 +16,7 @@ from .._backends import bases
 from .._runtime import frames, process
 from .._runtime.green import unpatched
 from .._runtime.log import log
+from .._values.errors import MutexError
 from .._values.results import ACQUIRED
 from . import stranded
 
@@ -377,5 +378,5 @@ def _own_nothing() -> None:
         caller.disown()
 
 
-bases.configure(_identify, _find_probe, _SCHEDULERS, ACQUIRED, _AsyncioTask, _scheduled)
+bases.configure(_identify, _find_probe, _SCHEDULERS, ACQUIRED, _AsyncioTask, _scheduled, MutexError)
 current: Callable[[], Caller] = bases.current_caller

@@ -102,13 +102,13 @@ class Entry:
             if not door._acquire():
                 return False
             is_in = not mutexes.is_dirty() and self._sit_quickly()
+            if is_in:
+                block: Any = self.block
+                block.lock.open(block, self.frame, ACQUIRED)
             door.release()
         except BaseException:
             state.release_all(caller, False)
             raise
-        if is_in:
-            block: Any = self.block
-            block.lock.open(block, self.frame, ACQUIRED)
         return is_in
 
     def _sit_quickly(self) -> bool:
@@ -141,10 +141,10 @@ class Entry:
                     yield from self._repair()
             yield from self._sit(share, block)
             self._check(mutexes.door)
-            self._release_waits()
         assert share.sitting is not None
         self.losable = self._check(share.sitting.path[-1].mutex)
         share.open(block, self.frame, self.result)
+        self._release_waits()  # not sooner, or a signal handler could wait for this very reader
 
     def _join_without_waiting(self, share: Share, block: LocalState) -> bool:
         """Pass a waiting writer if it waits for a reader that can't leave before this one is in."""

@@ -17,7 +17,7 @@ from ..._ownership.handle import Options
 from ..._runtime import frames
 from ..._security import Security
 from ..._values.access import MAXIMUM_ALLOWED
-from ..._values.errors import InvalidHandleError, NotOwnerError
+from ..._values.errors import InvalidHandleError, MutexError, NotOwnerError
 from ..._values.results import WaitResult
 from ..._waiting.algorithm import check_timeout
 from ..._waiting.strategy import _Done
@@ -205,7 +205,7 @@ class RWHold(_Exits):
                 entry.release(frame, error)
             else:
                 entry.losable.exit(partial(entry.release, frame, error), error)
-        except Exception:
+        except MutexError:
             del self._entries[entry]
             raise
         del self._entries[entry]
@@ -218,7 +218,7 @@ class RWHold(_Exits):
                 rest: Awaitable[None] = _DONE
             else:
                 rest = entry.losable.exit_async(partial(entry.release, frame, error), error)
-        except Exception:
+        except MutexError:
             del self._entries[entry]
             raise
         del self._entries[entry]

@@ -72,7 +72,7 @@ class Share:
         self.sitting = sitting
         sitting.shares[self] = block
         if sitting.is_closed:
-            del sitting.shares[self]
+            sitting.leave(self)  # we may have interrupted that reader before it freed the seat
             return False
         return True
 

@@ -13,7 +13,7 @@ static struct {
     PyObject *module_name, *running, *current;
 } probes[SCHEDULERS];
 
-PyObject *acquired;
+PyObject *acquired, *own_error;
 static PyObject *modules, *identify, *find_probe;
 static Whereabouts cached_at;
 static Caller *cached_caller;
@@ -205,9 +205,9 @@ static PyObject *forget_caller(UNUSED PyObject *module, UNUSED PyObject *args) {
 
 static PyObject *configure(UNUSED PyObject *module, PyObject *args) {
     if (identify) return PyErr_Format(PyExc_RuntimeError, "configure() was called already");
-    if (!PyArg_ParseTuple(args, "OO(UUU)OO!O!", &identify, &find_probe, &probes[0].module_name,
+    if (!PyArg_ParseTuple(args, "OO(UUU)OO!O!O", &identify, &find_probe, &probes[0].module_name,
                           &probes[1].module_name, &probes[2].module_name, &acquired, &PyType_Type,
-                          &task_caller_type, &PyDict_Type, &task_callers) ||
+                          &task_caller_type, &PyDict_Type, &task_callers, &own_error) ||
         make_ready_results() < 0) {
         identify = NULL;
         return NULL;

@@ -267,13 +267,13 @@ static PyObject *LockContext_aenter(LockContext *self, UNUSED PyObject *none) {
     return finish(done, ready_acquired, self, names._aenter_slow, level.frame, NULL);
 }
 
-/* A lock context of several mutexes has no handle. Its exit can be repeated, and is after a Ctrl-C.
- * A `frame` of NULL stands for the current one. */
+/* A lock context of several mutexes has no handle. Its exit is repeated after any error but our own,
+ * because a signal handler can raise anything. A `frame` of NULL stands for the current one. */
 static PyObject *leave(LockContext *self, PyObject *left, PyObject *slow, PyObject *frame, PyObject *error) {
     int done = exit_block(self, frame, error);
     if (!done && !frame) frame = current_frame();
     PyObject *result = finish(done, left, self, slow, frame, error), *type, *value, *traceback;
-    if (!self->handle && !result && !PyErr_ExceptionMatches(PyExc_Exception)) {
+    if (!self->handle && !result && !PyErr_ExceptionMatches(own_error)) {
         PyErr_Fetch(&type, &value, &traceback);
         call_method(self, names._exit_slow, frame, error);
         PyErr_Restore(type, value, traceback);

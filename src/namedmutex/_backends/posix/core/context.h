@@ -53,6 +53,7 @@ extern struct Names { NAMES(DECLARE) } names;
 
 /* callers.c */
 extern PyObject *acquired; /* WaitResult.ACQUIRED */
+extern PyObject *own_error; /* MutexError */
 Caller *find_caller(void);
 int watch(Caller *caller);
 int watch_for_good(Caller *caller);
