@@ -5,11 +5,13 @@ import gc
 import inspect
 import math
 import weakref
+from contextlib import suppress
 from unittest import mock
 
 import pytest
 
 from namedmutex import InvalidHandleError, MutexTimeoutError, NamedMutex, WaitResult
+from namedmutex._waiting import following
 
 from ..support import Background, async_until, probe, waiting
 from .helpers import on_posix, table_of
@@ -22,6 +24,7 @@ def test_the_methods_can_be_inspected_mocked_and_overridden(m, name):
         assert list(inspect.signature(getattr(m, method)).parameters) == ["timeout"]
         assert getattr(m, method).__doc__ == getattr(NamedMutex, method).__doc__ != None  # noqa: E711
         getattr(mock.create_autospec(NamedMutex, instance=True), method)(timeout=1)
+        assert weakref.WeakMethod(getattr(m, method))() == getattr(m, method)
     assert "RLock" in NamedMutex.sync.__doc__
     inspect.getmembers(m.sync)
     assert not m.locked()
@@ -131,3 +134,38 @@ async def test_another_process_gets_in_while_tasks_pass_the_mutex_on(m, peer):
                 inside -= 1
 
     await asyncio.gather(done, *(pass_it_on() for _ in range(10)))
+
+
+async def test_the_first_in_line_reaches_the_table_while_those_behind_it_time_out(m):
+    async def visit(timeout):
+        if await m.acquire(timeout):
+            m.release()
+
+    async with asyncio.TaskGroup() as group, m:
+        group.create_task(visit(1e-6))  # the next steps up when timeouts come in every turn
+        group.create_task(visit(None))
+        for _ in range(10):
+            group.create_task(visit(1e-6))
+            await asyncio.sleep(0)
+        async with asyncio.timeout(3):  # before the safety net
+            while not table_of(m):
+                group.create_task(visit(1e-6))
+                await asyncio.sleep(0)
+
+
+async def test_ctrl_c_while_a_task_gets_in_line_leaves_no_timer_running(m, monkeypatch):
+    monkeypatch.setattr(following, "IN_LINE", 0.01)
+    timers = []
+
+    def interrupt(follower):
+        timers.append(follower.place.timer)
+        raise KeyboardInterrupt
+
+    async def visit():
+        with suppress(KeyboardInterrupt):
+            await m.acquire()
+
+    monkeypatch.setattr(following._Follower, "step_up", interrupt)
+    async with m:
+        await asyncio.create_task(visit())
+    await async_until(lambda: (gc.collect(), timers[0]() is None)[1])

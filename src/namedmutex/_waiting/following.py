@@ -76,7 +76,8 @@ class _LineTimer:
             _wake_the_first(self._state)
 
     def _wake_all(self) -> None:
-        self.set(False)
+        if self._line:  # Ctrl-C may have kept the last follower from stopping this timer
+            self.set(False)
         for future in list(self.futures):
             complete(future)
 
@@ -84,11 +85,11 @@ class _LineTimer:
 class _Follower(AsyncioSleeper):
     """A task in a line that a release in this process is to wake."""
 
-    __slots__ = ("_state", "place")
+    __slots__ = ("_is_first", "_state", "place")
 
     def join(self, acquisition: Acquisition, caller: Caller, future: Any) -> _LineTimer:
         """Get in line. A wake-up completes the future."""
-        self._future = weakref.ref(future)
+        self._future, self._is_first = weakref.ref(future), False
         acquisition.handle.sleepers[self] = None
         self._state = state = acquisition.handle.state
         caller.waits.append(self.wake)
@@ -106,9 +107,10 @@ class _Follower(AsyncioSleeper):
         if state.lock.owner is None or timer is None:
             self.wake()
         elif timer.is_due_soon:
-            timer.has_moved = True
+            timer.has_moved |= not self._is_first  # a repeated `leave` tells the first again
         elif not self.loop.is_closed():
             timer.set(True)
+        self._is_first = True
 
     def leave(self, acquisition: Acquisition, caller: Caller) -> None:
         """This can be repeated, should it be interrupted."""

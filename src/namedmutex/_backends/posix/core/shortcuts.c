@@ -7,7 +7,7 @@
 typedef struct {
     PyObject_HEAD
     vectorcallfunc call;
-    PyObject *function;
+    PyObject *function, *weak_references;
     PyTypeObject *view; /* the class of the result, or NULL for `acquire` */
 } Shortcut;
 
@@ -73,6 +73,7 @@ static PyObject *Shortcut_getattr(Shortcut *self, PyObject *name) {
 }
 
 static void Shortcut_dealloc(Shortcut *self) {
+    if (self->weak_references) PyObject_ClearWeakRefs((PyObject *)self);
     Py_DECREF(self->function);
     Py_XDECREF(self->view);
     Py_TYPE(self)->tp_free(self);
@@ -84,6 +85,7 @@ PyTypeObject ShortcutType = {
     .tp_basicsize = sizeof(Shortcut),
     .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_HAVE_VECTORCALL | Py_TPFLAGS_METHOD_DESCRIPTOR,
     .tp_vectorcall_offset = offsetof(Shortcut, call),
+    .tp_weaklistoffset = offsetof(Shortcut, weak_references),
     .tp_call = PyVectorcall_Call,
     .tp_descr_get = (descrgetfunc)Shortcut_bind,
     .tp_getattro = (getattrofunc)Shortcut_getattr,
@@ -98,6 +100,7 @@ static PyObject *shortcut(UNUSED PyObject *module, PyObject *args) {
     Shortcut *self = PyObject_New(Shortcut, &ShortcutType);
     if (!self) return NULL;
     self->call = Shortcut_call;
+    self->weak_references = NULL;
     self->function = Py_NewRef(function);
     self->view = view == Py_None ? NULL : (PyTypeObject *)Py_NewRef(view);
     return (PyObject *)self;
