@@ -10,6 +10,7 @@ import pytest
 from hypothesis import settings
 
 from namedmutex import NamedMutex
+from namedmutex._ownership import callers
 
 from .support import backends
 from .support.peer import Peer
@@ -39,6 +40,15 @@ def pytest_generate_tests(metafunc):
         known = [id for plugin in BACKENDS for id in importlib.import_module(plugin).IDS]
         ids = [id for id in known if marker is None or id in marker.args]
         metafunc.parametrize("backend", ids, indirect=True)
+
+
+@pytest.fixture(autouse=True)
+def nothing_stays_held():
+    """A mutex that one test left held would put off the log messages of all later ones."""
+    yield
+    caller = callers.current()
+    for state in list(caller.held):
+        state.abandon(caller)
 
 
 @pytest.fixture

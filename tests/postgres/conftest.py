@@ -48,4 +48,4 @@ def only_wake_ups(monkeypatch):
     monkeypatch.setattr(queues, "POLL_SECONDS", 1000)
     monkeypatch.setattr(queues, "FIRST_POLL_SECONDS", 1000)
     monkeypatch.setattr("namedmutex._postgres.strategy.waiting._RECHECK", 1000)
-    monkeypatch.setattr("namedmutex._waiting.algorithm._IN_LINE", 1000)
+    monkeypatch.setattr("namedmutex._waiting.algorithm.IN_LINE", 1000)

@@ -73,7 +73,9 @@ class FileHold:
 
     def begin(self, path: str, mode: int | None, patience: Patience) -> None:
         try:
-            while self.owner is None:
+            while True:
+                if self.owner is not None:
+                    break
                 view = self.mutex.hold(patience.for_the_mutex())
                 try:
                     got = view._enter_slow(self._frame)
@@ -82,7 +84,9 @@ class FileHold:
                 except MutexTimeoutError:
                     if patience.is_over():
                         raise
-            while not self._try_the_file(path, mode, patience):
+            while True:
+                if self._try_the_file(path, mode, patience):
+                    break
                 sleepers.for_blocking_code().sleep((), patience.next_nap())
         except BaseException:
             self.undo()
@@ -90,7 +94,9 @@ class FileHold:
 
     async def begin_async(self, path: str, mode: int | None, patience: Patience) -> None:
         try:
-            while self.owner is None:
+            while True:
+                if self.owner is not None:
+                    break
                 view = self.mutex.hold(patience.for_the_mutex())
                 try:
                     got = await view._aenter_slow(self._frame)
@@ -99,7 +105,9 @@ class FileHold:
                 except MutexTimeoutError:
                     if patience.is_over():
                         raise
-            while not self._try_the_file(path, mode, patience):
+            while True:
+                if self._try_the_file(path, mode, patience):
+                    break
                 await sleepers.for_this_task().sleep((), patience.next_nap())
         except BaseException:
             self.undo()

@@ -68,7 +68,9 @@ def agree(whole: Request, limit: int) -> tuple[NamedMutex, NamedMutex]:
             undo.callback(claim.close)
             is_agreed = not claim.created and _exists(whole, f"{_LIMIT}{limit}")
             rivals = [] if is_agreed else _claimed(whole, others)
-            while rivals and limit < min(rivals):
+            while True:
+                if not rivals or min(rivals) < limit:
+                    break
                 rivals = _wait_for(rivals, whole, limit, deadline)
             if not rivals:
                 agreed = open_part(whole, f"{_LIMIT}{limit}")

@@ -44,6 +44,9 @@ class Options(NamedTuple):
         return PROCESS if self.owned_by == "process" else callers.current()
 
 
+_DEFAULTS = Options()
+
+
 class Handle(bases.HandleBase):
     """What a `NamedMutex` wraps. A view such as `mutex.sync` shares it."""
 
@@ -56,7 +59,7 @@ class Handle(bases.HandleBase):
     ) -> None:
         self.name = name
         self.strategy = strategy  # a `_waiting.strategy.Strategy`, for the layers above
-        self.options = options
+        self.options = _DEFAULTS if options == _DEFAULTS else options  # shared, to save memory
         self.sleepers: dict[Wakeable, None] = {}  # closing wakes them
         self.fixed_owner = PROCESS if options.owned_by == "process" else None
         self.may_wait = bool(backend_handle.access & SYNCHRONIZE)

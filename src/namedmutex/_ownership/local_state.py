@@ -43,7 +43,7 @@ class LocalState(bases.LocalStateBase):
         self.acquiring_frames: tuple[FrameType, ...] = ()  # see `_is_late`
         self.abandoned = self.has_hooks = False
         self.hooks: tuple[Callable[[LocalState], None], ...] = ()
-        self.kept_open: list[BackendHandle] = []
+        self.kept_open: BackendHandle | None = None
 
     @staticmethod
     def of(lock: Lock) -> LocalState:
@@ -298,18 +298,19 @@ class LocalState(bases.LocalStateBase):
 
     def drop(self, backend_handle: BackendHandle) -> None:
         """Close a backend's handle. While the mutex is owned, one stays, to keep it alive."""
-        if self.kept_open and self.kept_open[0] is not backend_handle:
+        if self.kept_open is not None and self.kept_open is not backend_handle:
             backend_handle.close()
         else:
-            self.kept_open[:] = [backend_handle]
+            self.kept_open = backend_handle
             self._close_kept()
 
     def _close_kept_later(self) -> None:
         process.exclusively_later(self._close_kept)
 
     def _close_kept(self) -> None:
-        if self.kept_open:
+        if (kept := self.kept_open) is not None:
             # Before the test, because the owner may be releasing right now.
             self.on_release(LocalState._close_kept_later)
             if self.lock.owner is None:
-                self.kept_open.pop().close()
+                self.kept_open = None
+                kept.close()

@@ -139,7 +139,7 @@ class Wait:
         return self._is_try and any(a.handle.state.lines.has(line) for a in self.acquisitions)
 
     def _is_nested(self, acquisition: Acquisition) -> bool:
-        """The checks before any attempt. True if the caller owned it already, and has a level more."""
+        """The checks before any attempt. True if the caller is the owner, and has re-entered."""
         handle = acquisition.handle
         if acquisition.owner.ended:
             raise RuntimeError(f"The task that asked for {handle.label} has ended.")

@@ -66,7 +66,9 @@ class Job(Generic[T]):
         deadline = time.monotonic() + (max(timeout, _GRACE) if timeout else math.inf)
         self._sleepers.add(sleeper)
         try:
-            while not self._is_done:
+            while True:
+                if self._is_done:
+                    return
                 if (remaining := deadline - time.monotonic()) <= 0:
                     raise MutexTimeoutError(f"Waited {timeout:g} s in vain for {self._what}.")
                 yield min(remaining, _RECHECK)

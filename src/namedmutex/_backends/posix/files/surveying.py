@@ -49,14 +49,17 @@ def survey(location: str | None) -> list[ObjectInfo]:
 
 
 def survey_others(location: str | None) -> dict[str, list[ObjectInfo]]:
-    base, by_user = paths.base_directory(location), {}
+    base = paths.base_directory(location)
     with _reporting(f"list the mutexes in {base}"):
-        for directory in _user_directories(base):
-            if (user := int(directory.rpartition("-")[2])) != os.geteuid():
-                with suppress(FileNotFoundError):
-                    found = _look_at_all(_matches(directory, _OBJECT), base, user)
-                    by_user[user_label(user).removeprefix("user ")] = found
-    return by_user
+        return dict(_others_in(base))
+
+
+def _others_in(base: str) -> Iterator[tuple[str, list[ObjectInfo]]]:
+    for directory in _user_directories(base):
+        if (user := int(directory.rpartition("-")[2])) != os.geteuid():
+            with suppress(FileNotFoundError):
+                found = _look_at_all(_matches(directory, _OBJECT), base, user)
+                yield user_label(user).removeprefix("user "), found
 
 
 def _look_at_all(found: list[str], base: str, user: int) -> list[ObjectInfo]:
