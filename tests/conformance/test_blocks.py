@@ -452,7 +452,10 @@ def test_a_task_that_is_lost_while_it_waits_in_a_generator_runs_its_clean_up(m, 
         m.locked()
     del task
     gc.collect()
-    assert (seen, other("m.sync.acquire()")) == ([TIMEOUT], ABANDONED)
+    assert other("m.sync.acquire()") is ABANDONED
+    # Later versions of 3.12 have no way to resume a generator whose task was collected.
+    may_be_skipped = ending == "collected" and sys.version_info[:2] == (3, 12)
+    assert seen == [TIMEOUT] or (may_be_skipped and seen == [])
 
 
 @pytest.mark.backends("linux", "portable")

@@ -145,7 +145,7 @@ class _Scheduled(Caller):
         if not finalizing():
             if not self.ended and self._green is None:
                 for state in self._strand():
-                    stranded.close_after_collection(state.generators)
+                    stranded.close_after_collection(state)
             self.finish()
 
     def _strand(self) -> list[LocalState]:

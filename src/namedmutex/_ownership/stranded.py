@@ -16,7 +16,7 @@ from .._runtime.log import log
 
 _NEXT, _CLOSE = "async_generator_asend", "async_generator_athrow"  # what `await` gets of one
 _WRAPPERS = (_NEXT, _CLOSE, "anext_awaitable", "coroutine_wrapper")
-_after_collection: list[FrameType] = []
+_after_collection: list[tuple[Any, Any]] = []  # local states, each with its owner
 
 
 def close(coroutine: Any, name: str) -> None:
@@ -31,19 +31,31 @@ def close(coroutine: Any, name: str) -> None:
             log("warning", "The clean-up of %s, whose loop was closed, failed: %r", name, error)
 
 
-def close_after_collection(generators: list[FrameType]) -> None:
-    """Unwind those of these generators in which a task that is being collected was waiting."""
-    if generators and _on_collection not in gc.callbacks:
-        gc.callbacks.append(_on_collection)
-    _after_collection.extend(generators)
+def close_after_collection(state: Any) -> None:
+    """Unwind the generators in which the owner, a task that is being collected, was waiting."""
+    if state.generators:
+        if _on_collection not in gc.callbacks:
+            gc.callbacks.append(_on_collection)
+        _after_collection.append((state, state.lock.owner))
 
 
 def _on_collection(phase: str, _: object) -> None:
     while _after_collection and phase == "stop":
-        for generator in gc.get_referrers(_after_collection.pop()):
-            is_waiting = isinstance(generator, AsyncGeneratorType) and generator.ag_running
-            if is_waiting and _NEXT not in map(_type_name, gc.get_referrers(generator)):
-                _throw_into(generator.asend(None))
+        state, owner = _after_collection.pop()
+        orphans = [each for frame in list(state.generators) for each in _orphans_of(frame)]
+        for generator in orphans:
+            _throw_into(generator.asend(None))
+        # Later versions of 3.12 refuse that too, and then no exit will ever run.
+        if 0 < state.blocks == sum(generator.ag_running for generator in orphans):
+            state.abandon(owner)
+
+
+def _orphans_of(frame: FrameType) -> Iterator[AsyncGeneratorType[Any, Any]]:
+    """The frame's async generator, if it is in an `await` and no task is left to go on with it."""
+    for generator in gc.get_referrers(frame):
+        is_waiting = isinstance(generator, AsyncGeneratorType) and generator.ag_running
+        if is_waiting and _NEXT not in map(_type_name, gc.get_referrers(generator)):
+            yield generator
 
 
 def _type_name(value: object) -> str:

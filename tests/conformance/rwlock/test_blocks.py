@@ -248,7 +248,7 @@ def test_green_threads_share_and_wait(backend, name):
         with lock.read():
             gevent.spawn(enter, "read").get()
             writer = gevent.spawn(enter, "write")
-            while not lock._mutexes.door.locked():
+            while lock._mutexes.door._handle.state.lock.owner is None:
                 gevent.sleep(0.001)
             late = gevent.spawn(enter, "read")
             gevent.sleep(0.01)

@@ -14,6 +14,11 @@ from ...support.rwlock import attempt, held_by_a_thread, until_a_writer_waits, v
 ACQUIRED, TIMEOUT = WaitResult.ACQUIRED, WaitResult.TIMEOUT
 
 
+def has_the_door(lock):
+    """Whether a caller here owns it. `locked()` is true sooner, while PostgreSQL only offers it."""
+    return lock._mutexes.door._handle.state.lock.owner is not None
+
+
 def test_processes_read_together_and_a_writer_waits_for_each(lock, other, name):
     readers = [other("read") for _ in range(3)]
     assert attempt(lock.read) is ACQUIRED
@@ -55,7 +60,7 @@ def test_many_tasks_read_at_once_and_a_writer_follows(lock, run):
                 group.start_soon(read, leave)
             await async_until(lambda: len(inside) == 50)
             group.start_soon(write)
-            await async_until(lock._mutexes.door.locked)
+            await async_until(lambda: has_the_door(lock))
             leave.set()
 
     run(main)
@@ -67,7 +72,7 @@ def test_a_waiting_writer_stops_new_readers_until_it_gives_up(lock, other):
 
     async def main():
         writer = asyncio.create_task(lock.write().__aenter__())
-        await async_until(lock._mutexes.door.locked)
+        await async_until(lambda: has_the_door(lock))
         assert await asyncio.to_thread(attempt, lock.read) is TIMEOUT
         writer.cancel()
         await asyncio.wait([writer])
