@@ -50,7 +50,8 @@ OTHERS = {
 
 def test_the_public_names():
     assert set(namedmutex.__all__) == {*ERRORS, *OTHERS}
-    assert {name for name in dir(namedmutex) if name[0] != "_"} == set(namedmutex.__all__)
+    names = {name for name in dir(namedmutex) if name[0] != "_"}
+    assert names - {"filelock"} == set(namedmutex.__all__)  # that module, once it is imported
 
 
 @pytest.mark.parametrize("name", ERRORS)

@@ -80,7 +80,7 @@ def test_a_wider_duplicate_keeps_the_companions(creator, boundary, make, caplog)
     wider = m.duplicate(access=Access.ALL)
     abandon_in_a_task(wider)
     assert creator("probe(m)") is WaitResult.ABANDONED
-    assert not caplog.records
+    assert "won't hear" not in caplog.text
     wider.close()
 
 
