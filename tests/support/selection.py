@@ -1,5 +1,6 @@
 """Keeps a plain `pytest` short, and its summary too."""
 
+import os
 import sys
 from collections import Counter
 
@@ -40,6 +41,12 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if not item.get_closest_marker("long")]
         config.stash[left_out] = len(long)
         config.hook.pytest_deselected(items=long)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def options_stay_here():
+    """Some tests start a pytest of their own, which does not know `--long`."""
+    os.environ.pop("PYTEST_ADDOPTS", None)
 
 
 def pytest_terminal_summary(terminalreporter, config):
