@@ -63,13 +63,16 @@ class WaitForSlot(Wait):
             return False
         self._is_try = True  # on PostgreSQL, only a try gets past a waiter that is stopped
         try:
-            if any(self._try(slot, False) for slot in self._slots):
+            if self._try_each_slot():
                 return True
         finally:
             self._is_try = False
         self._next_try = now + min(now - self._since, _LONGEST_PAUSE)
         self._forget_tries()
         return False
+
+    def _try_each_slot(self) -> bool:
+        return any(self._try(slot, False) for slot in self._slots)
 
     def _forget_tries(self) -> None:
         """Let the next try ask again, on a backend whose answers are remembered."""

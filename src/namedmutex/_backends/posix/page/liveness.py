@@ -146,8 +146,9 @@ def _may_have_mapped(pid: int, file: _core.File) -> bool:
 def _shows_mapping(pid: int, inode: int) -> bool:
     for thread in os.listdir(f"/proc/{pid}/task"):  # one that has ended shows nothing
         with open(f"/proc/{pid}/task/{thread}/maps", "rb") as maps:
-            if rows := [line.split() for line in maps]:
-                return any(row[1] == b"rw-s" and int(row[4]) == inode for row in rows)
+            lines = maps.readlines()
+        if rows := [line.split() for line in lines]:
+            return any(row[1] == b"rw-s" and int(row[4]) == inode for row in rows)
     return False
 
 
