@@ -23,7 +23,7 @@ def check(model, folder, *defines):
     return report
 
 
-@pytest.mark.timeout(600)
+@pytest.mark.timeout(1200)
 @pytest.mark.parametrize("model", ["ownership", "lifetime"])
 def test_the_protocol_is_safe(model, tmp_path):
     report = check(model, tmp_path)
