@@ -18,6 +18,7 @@ from namedmutex import (
     DeadlockError,
     HeldAll,
     HeldAny,
+    HeldSlot,
     Hold,
     InstanceGuard,
     InvalidHandleError,
@@ -29,6 +30,8 @@ from namedmutex import (
     MutexNotFoundError,
     MutexTimeoutError,
     NamedMutex,
+    NamedRWLock,
+    NamedSemaphore,
     NotOwnerError,
     Owner,
     PrivateNamespace,
@@ -240,3 +243,14 @@ async def file_locks() -> None:
     async with AsyncFileLock("x.lock") as other, await other.acquire(1) as same:
         assert_type(same, AsyncFileLock)
         await same.release(force=True)
+
+
+async def slots_and_sides() -> None:
+    async with NamedSemaphore("gpus", 2).hold(timeout=5) as slot:
+        assert_type(slot, HeldSlot)
+        assert_type(slot.index, int)
+    index = NamedRWLock("index")
+    async with index.read(5) as got:
+        assert_type(got, WaitResult)
+    with index.write() as got:
+        assert_type(got, WaitResult)

@@ -68,7 +68,7 @@ class Job(Generic[T]):
         try:
             while True:
                 if self._is_done:
-                    return
+                    break
                 if (remaining := deadline - time.monotonic()) <= 0:
                     raise MutexTimeoutError(f"Waited {timeout:g} s in vain for {self._what}.")
                 yield min(remaining, _RECHECK)
