@@ -34,9 +34,10 @@ def run_once(kind, path):
         words = [sys.executable, "-m", "namedmutex", "run"] if kind == AS_MODULE else ["flock"]
     # An installed package has its bytecode, which the first run writes if need be.
     env = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
+    name = path if kind == "flock(1)" else "benchmark"
     times = []
     for _ in range(7):
         start = now()
-        subprocess.run([*words, path, "true"], check=True, env=env)
+        subprocess.run([*words, name, "true"], check=True, env=env)
         times.append(now() - start)
     return statistics.median(times)

@@ -1,7 +1,8 @@
 """The PostgreSQL backend against hand-written SQL, on servers of its own.
 
 Run `python -m tests.benchmarks.postgres`. The contestants take turns, and each figure is the
-median of the rounds.
+median of the rounds. The targets: 1.5 times the SQL by hand for a free mutex, 3 times for a
+hand-over, 0.5 s to replace a killed owner, and 10 statements a second while waiting.
 """
 
 import argparse
@@ -18,6 +19,7 @@ from namedmutex import NamedMutex
 from ..support import until
 from ..support.backends.postgres import Cluster, queued
 from ..support.peer import Peer
+from .report import figure
 
 BY_HAND = (
     "SELECT pg_advisory_lock(1)",
@@ -174,25 +176,24 @@ UNCONTENDED = {
 
 
 def report(cluster, rounds, count):
-    def row(title, ours, peer="", ratio="", target=""):
-        cells = (title, "on" if cluster.fsync else "off", ours, peer, ratio, target)
+    def row(title, ours, peer="", ratio=""):
+        cells = (title, "on" if cluster.fsync else "off", ours, peer, ratio)
         print("|", " | ".join(cells), "|", flush=True)
 
-    def compare(title, target, ours, peer=None):
-        beside = () if peer is None else (f"{peer * 1e6:.0f} µs", f"{ours / peer:.2f}", target)
-        row(title, f"{ours * 1e6:.0f} µs", *beside)
+    def compare(title, ours, peer=None):
+        beside = () if peer is None else (figure(peer, "s"), f"{ours / peer:.2f}")
+        row(title, figure(ours, "s"), *beside)
 
     for title, contestants in UNCONTENDED.items():
         samples = [[each(cluster.url, count) for each in contestants] for _ in range(rounds)]
-        compare(title, "≤ 1.5", *map(statistics.median, zip(*samples, strict=True)))
+        compare(title, *map(statistics.median, zip(*samples, strict=True)))
     times = hand_overs(cluster, 6 * rounds)
-    compare("Hand-over", "≤ 3", times["ours"], times["by hand"])
-    compare("Hand-over, beside the bare lock", "≤ 3", times["ours"], times["bare lock"])
+    compare("Hand-over", times["ours"], times["by hand"])
+    compare("Hand-over, beside the bare lock", times["ours"], times["bare lock"])
     if cluster.fsync:
-        longest = longest_after_a_kill(cluster, rounds)
-        row("A killed owner is replaced, at worst", f"{longest:.2f} s", target="≤ 0.5 s")
+        compare("A killed owner is replaced, at worst", longest_after_a_kill(cluster, rounds))
         rate = statements_a_second(cluster, 5)
-        row("Statements a second, waiting for 200 mutexes", f"{rate:.1f}", target="≤ 10")
+        row("Statements a second, waiting for 200 mutexes", f"{rate:.1f}")
 
 
 def main():
@@ -200,7 +201,7 @@ def main():
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--count", type=int, default=300, help="operations in each round")
     options = parser.parse_args()
-    print("| Measure | fsync | namedmutex | By hand | Ratio | Target |\n|---|---|---|---|---|---|")
+    print("| Measure | fsync | namedmutex | By hand | Ratio |\n|---|---|---|---|---|")
     for fsync in (True, False):
         cluster = Cluster(fsync)
         try:

@@ -47,7 +47,7 @@ def misses(results):
             yield f"Missed: {row.title} is {score(row, medians):.2f}; the target is {row.target}."
 
 
-_TICKS = [0.01, 0.03, 0.1, 0.3, 1, 3]
+_TICKS = [0.01, 0.03, 0.1, 0.3, 1, 3, 10]
 _LEFT, _WIDTH, _TOP, _STEP = 470, 370, 40, 24
 
 
