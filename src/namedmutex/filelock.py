@@ -350,17 +350,25 @@ class FileLock(_Lock):
             if self._reenter():
                 return
             if patience.is_endless and (left := self._own_hold()) and left.owner.task:
-                raise DeadlockError(
-                    f"{label(self._path)} is held by {left.owner}, of this thread. For tasks that "
-                    "take turns, use AsyncFileLock. To share the hold, pass thread_local=False."
-                )
+                raise self._deadlock(left.owner)
         hold = self._new_hold(_generator_or_none(frame))
         try:
             hold.begin(self._path, self._mode, patience)
         except MutexTimeoutError as error:
             raise Timeout(self._path) from error
+        except DeadlockError:
+            if hold.owner is None and (owner := hold.mutex._handle.state.lock.owner) is not None:
+                raise self._deadlock(owner) from None  # the mutex's own advice does not fit a file
+            raise
         self._hold = hold  # before any call, so that after Ctrl-C it can still be released
         self._accept(hold)
+
+    def _deadlock(self, owner: object) -> DeadlockError:
+        return DeadlockError(
+            f"{label(self._path)} is held by {owner}, which this wait would block. "
+            "For tasks that take turns, use AsyncFileLock. "
+            "To share the hold, use one FileLock with thread_local=False."
+        )
 
     def release(self, force: bool = False) -> None:
         """Give up one level, or with `force` all. It does nothing if the caller has none."""

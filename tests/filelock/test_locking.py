@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import contextvars
+import gc
 import itertools
 import os
 import pickle
@@ -15,7 +16,7 @@ from pathlib import Path
 import anyio
 import pytest
 
-from namedmutex import NamedMutex
+from namedmutex import DeadlockError, NamedMutex
 from namedmutex._values.keys import name_of_file
 from namedmutex.filelock import AsyncFileLock, FileLock, SoftFileLock, Timeout
 
@@ -329,3 +330,26 @@ def test_ctrl_c_anywhere_leaves_the_lock_free_or_still_the_callers_to_release(pa
         lock.release(force=True)
         assert is_free(path), step
     assert step > 50
+
+
+@pytest.mark.parametrize("holder", ["thread", "task"])
+def test_a_deadlock_names_the_option_that_cures_it(path, holder):
+    async def enter(lock):
+        with lock:
+            pass
+
+    async def in_a_task(lock):
+        with lock:
+            await asyncio.create_task(enter(lock))
+
+    def nest(lock):
+        if holder == "task":
+            asyncio.run(in_a_task(lock))
+        else:
+            with lock:
+                asyncio.run(enter(lock))
+
+    with pytest.raises(DeadlockError, match=r"AsyncFileLock.*thread_local=False"):
+        nest(FileLock(path))
+    nest(FileLock(path, thread_local=False))
+    gc.collect()  # the traceback would keep the lock open until its directory is gone
