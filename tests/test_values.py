@@ -6,6 +6,8 @@ import pytest
 
 import namedmutex
 from namedmutex import Access, MutexError, Owner, WaitResult
+from namedmutex._objects.parts import part_name
+from namedmutex._values import names
 
 ERRORS = {
     "MutexError": (OSError, 31),
@@ -94,3 +96,16 @@ def test_the_rights_have_win32s_values():
 def test_an_owner_reads_well_and_its_process_name_stays_text():
     assert str(Owner(7, 8, 1.25, "\x1b[2J", "www")) == "process 7 (\\x1b[2J, www) for 1.2 s"
     assert str(Owner()) == "another process"
+
+
+@pytest.mark.parametrize("whole", ["gpus", "Global\\a/1"])
+@pytest.mark.parametrize(
+    ("kind", "part", "what"),
+    [
+        ("semaphore", "12", "slot 12 of the semaphore"),
+        ("semaphore", "claim-4", "the semaphore"),
+        ("rwlock", "seat1", "the read-write lock"),
+    ],
+)
+def test_messages_call_a_part_by_the_name_of_its_lock(whole, kind, part, what):
+    assert names.label(part_name(kind, names.parse(whole), part)) == f"{what} '{whole}'"

@@ -1,6 +1,7 @@
 """Win32's rules for names."""
 
 import codecs
+import re
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
@@ -10,6 +11,8 @@ from .results import printable
 
 MAX_UNITS = 260
 LOCAL, GLOBAL = "Local", "Global"
+# The stored format of `_objects/parts.py`.
+_PART = r"(?:Local\\|([^\\]+\\))?namedmutex\.(semaphore|rwlock)/(.+)/([a-z0-9-]+)"
 
 
 class Name(NamedTuple):
@@ -31,10 +34,17 @@ def utf16(text: str) -> bytes:
 
 
 def label(name: Name | str | None) -> str:
-    """How messages refer to a mutex."""
+    """How messages refer to a mutex. A part of a larger lock goes by the name that users gave."""
     if name is None:
         return "the unnamed mutex"
-    return f"'{printable(name if isinstance(name, str) else name.text)}'"
+    text = name if isinstance(name, str) else name.text
+    if "namedmutex." not in text or not (found := re.fullmatch(_PART, text, re.DOTALL)):
+        return f"'{printable(text)}'"
+    scope, kind, leaf, part = found.groups("")
+    whole = f"'{printable(scope + leaf)}'"
+    if kind == "rwlock":
+        return f"the read-write lock {whole}"
+    return f"slot {part} of the semaphore {whole}" if part.isdigit() else f"the semaphore {whole}"
 
 
 def parse(text: str, aliases: Iterable[str] = ()) -> Name:

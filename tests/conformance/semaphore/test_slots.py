@@ -222,3 +222,15 @@ def test_a_slot_can_be_held_by_hand(semaphore):
             s._acquire(0)
     mutex.release()
     assert len(free_slots(s)) == 2
+
+
+def test_the_log_names_an_abandoned_slot_and_its_semaphore(semaphore, name, caplog):
+    s = semaphore(2, abandon_on_error=True)
+    with s.hold():
+        with pytest.raises(ZeroDivisionError), s.hold():
+            raise ZeroDivisionError
+        with s.hold() as slot:
+            assert slot == (1, True)
+    assert caplog.messages == [
+        f"The last owner of slot 1 of the semaphore '{name}' ended without releasing it."
+    ]
