@@ -13,7 +13,7 @@ import weakref
 import anyio
 import pytest
 
-from namedmutex import WaitResult, hold_all, hold_any
+from namedmutex import KeyedMutex, NamedRWLock, NamedSemaphore, WaitResult, hold_all, hold_any
 
 from ..support import Background, async_until, in_thread, probe, until, waiting
 
@@ -43,6 +43,40 @@ def test_an_acquire_that_is_not_awaited_is_neither_true_nor_false(m, run):
         m.release()
 
     run(main)
+
+
+@pytest.mark.filterwarnings("ignore:coroutine 'NamedMutex.acquire' was never awaited")
+async def test_an_acquire_that_is_taken_for_a_block_or_a_result_names_the_cure(m):
+    with pytest.raises(TypeError, match="`async with mutex:`"), m.acquire():
+        pass
+    with pytest.raises(TypeError, match="`async with mutex:`"):
+        async with m.acquire(timeout=1):
+            pass
+    with pytest.raises(AttributeError, match=r"got = await mutex\.acquire"):
+        _ = m.acquire().abandoned
+    gc.collect()
+    assert not m.locked()
+    with pytest.raises(TypeError, match=r"not released.*`with mutex:`"), m.sync.acquire():
+        pass
+    m.release()
+
+
+@pytest.mark.parametrize(
+    ("kind", "cure"),
+    [
+        (functools.partial(NamedSemaphore, limit=1), r"semaphore\.hold\(\):"),
+        (KeyedMutex, r"keyed\.hold\(key\):"),
+        (NamedRWLock, r"lock\.read\(\):.*lock\.write\(\):"),
+    ],
+    ids=["semaphore", "keyed", "rwlock"],
+)
+async def test_a_bare_with_says_what_to_write(make, kind, cure):
+    lock = make(how=kind)
+    with pytest.raises(TypeError, match=f"`with {cure}"), lock:
+        pass
+    with pytest.raises(TypeError, match=f"`async with {cure}"):
+        async with lock:
+            pass
 
 
 async def test_a_task_that_ends_while_it_owns_by_hand_is_named(m, name, caplog):

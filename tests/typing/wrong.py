@@ -43,3 +43,11 @@ async def mistakes() -> None:
     namedmutex.KeyedMutex("x").hold(1.5)  # wrong
     FileLock("x", timeuot=1)  # wrong
     AsyncFileLock("x").acquire()  # wrong
+    with namedmutex.KeyedMutex("x"):  # wrong
+        pass
+    with namedmutex.NamedRWLock("x"):  # wrong
+        pass
+    async with namedmutex.NamedSemaphore("x", 2):  # wrong
+        pass
+    with m.sync.acquire():  # wrong
+        pass

@@ -6,9 +6,14 @@ from collections.abc import Coroutine, Generator
 from types import CoroutineType
 from typing import Any, NoReturn
 
+from .._values.mistakes import refuses_with
 from .._values.results import WaitResult
 
 
+@refuses_with(
+    "mutex.acquire() is no context manager. "
+    "In a task, write `async with mutex:` or `async with mutex.hold(timeout):`."
+)
 class PendingAcquire(Coroutine[Any, Any, WaitResult]):
     """A real coroutine is always true, so `if mutex.acquire(0):` would run its body unguarded."""
 
@@ -43,4 +48,9 @@ class PendingAcquire(Coroutine[Any, Any, WaitResult]):
         return CoroutineType
 
     def __getattr__(self, name: str) -> Any:
+        if name == "abandoned":
+            raise AttributeError(
+                "mutex.acquire() does nothing until it is awaited. "
+                "Write `got = await mutex.acquire()`, and then `got.abandoned`."
+            )
         return getattr(self._coroutine, name)

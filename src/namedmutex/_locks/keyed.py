@@ -21,6 +21,7 @@ from .._security import Security
 from .._values import keys, names
 from .._values.access import Access
 from .._values.errors import MutexError
+from .._values.mistakes import refuses_with
 from .._values.names import Name
 from .._values.results import WaitResult
 from .._waiting.algorithm import check_timeout
@@ -54,6 +55,7 @@ def _repair(on_abandoned: Callable[[Any], object], key: Key, _: NamedMutex) -> o
     return on_abandoned(key)
 
 
+@refuses_with("A KeyedMutex is no context manager. Write `{with} keyed.hold(key):`.")
 class KeyedMutex:
     """One mutex for each key, named `prefix/key`. The constructor opens nothing.
 

@@ -17,6 +17,7 @@ from .._ownership.handle import Handle, Options
 from .._security import Security
 from .._values.access import MAXIMUM_ALLOWED
 from .._values.errors import InvalidHandleError
+from .._values.mistakes import refuses_with
 from .._values.names import label
 from .._values.results import ABANDONED, Owner
 from .._waiting import drivers
@@ -35,6 +36,7 @@ class HeldSlot(NamedTuple):
     """Whether the slot's last holder ended without releasing it."""
 
 
+@refuses_with("A NamedSemaphore is no context manager. Write `{with} semaphore.hold():`.")
 class NamedSemaphore:
     """Lets at most `limit` tasks, threads and processes in at once, each in a slot of its own.
 

@@ -3,7 +3,13 @@
 from enum import IntEnum
 from typing import NamedTuple
 
+from .mistakes import refuses_with
 
+
+@refuses_with(
+    "The result of acquire() is no context manager, and has not released the mutex. "
+    "Write `{with} mutex:` or `{with} mutex.hold(timeout):`."
+)
 class WaitResult(IntEnum):
     """How a wait ended. It is true exactly when the caller owns the mutex."""
 

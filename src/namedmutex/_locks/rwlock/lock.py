@@ -18,6 +18,7 @@ from ..._runtime import frames
 from ..._security import Security
 from ..._values.access import MAXIMUM_ALLOWED
 from ..._values.errors import InvalidHandleError, MutexError, NotOwnerError
+from ..._values.mistakes import refuses_with
 from ..._values.results import WaitResult
 from ..._waiting.algorithm import check_timeout
 from ..._waiting.strategy import _Done
@@ -35,6 +36,9 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
+@refuses_with(
+    "A NamedRWLock is no context manager. Write `{with} lock.read():` or `{with} lock.write():`."
+)
 class NamedRWLock:
     """A lock that many readers hold at once, or one writer, in any tasks, threads and processes.
 

@@ -128,6 +128,19 @@ static PyObject *LazyAcquire_getattr(LazyAcquire *self, PyObject *name) {
     return pending_of(self) ? PyObject_GetAttr(self->pending, name) : NULL;
 }
 
+/* `with` looks for its methods on the type, so it never reaches LazyAcquire_getattr. */
+static PyObject *LazyAcquire_refuse_with(LazyAcquire *self, UNUSED PyObject *args) {
+    return pending_of(self) ? PyObject_CallMethod(self->pending, "__enter__", NULL) : NULL;
+}
+
+static PyMethodDef LazyAcquire_methods[] = {
+    {"__enter__", (PyCFunction)LazyAcquire_refuse_with, METH_VARARGS, NULL},
+    {"__exit__", (PyCFunction)LazyAcquire_refuse_with, METH_VARARGS, NULL},
+    {"__aenter__", (PyCFunction)LazyAcquire_refuse_with, METH_VARARGS, NULL},
+    {"__aexit__", (PyCFunction)LazyAcquire_refuse_with, METH_VARARGS, NULL},
+    {0},
+};
+
 static PyObject *LazyAcquire_class(UNUSED PyObject *self, UNUSED void *closure) {
     return Py_NewRef(&PyCoro_Type);
 }
@@ -168,6 +181,7 @@ PyTypeObject LazyAcquireType = {
     .tp_dealloc = (destructor)LazyAcquire_dealloc,
     .tp_traverse = (traverseproc)LazyAcquire_traverse,
     .tp_getattro = (getattrofunc)LazyAcquire_getattr,
+    .tp_methods = LazyAcquire_methods,
     .tp_getset = (PyGetSetDef[]){{.name = "__class__", .get = LazyAcquire_class}, {0}},
     .tp_as_number = &(PyNumberMethods){.nb_bool = (inquiry)LazyAcquire_bool},
     .tp_as_async = &(PyAsyncMethods){.am_await = PyObject_SelfIter, .am_send = (sendfunc)LazyAcquire_send},
