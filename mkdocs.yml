@@ -27,6 +27,7 @@ nav:
       - Ownership: ownership.md
       - Waiting: waiting.md
       - Abandonment: abandonment.md
+      - Forks, pickles and children: processes.md
       - Sharing between users: security.md
       - PostgreSQL: postgres.md
       - Platforms and limits: platforms.md
@@ -65,6 +66,7 @@ theme:
 
 extra_css: [style.css]
 watch: [examples, src]
+hooks: [tests/docs/api_page.py]
 
 markdown_extensions:
   - admonition

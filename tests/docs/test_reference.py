@@ -35,3 +35,8 @@ def test_every_environment_variable_is_on_the_page():
 def test_the_table_of_rights_has_each_value():
     rows = re.findall(r"^\| `(\w+)` \| (0x\w+) \|", PAGE, re.MULTILINE)
     assert {name: int(value, 16) for name, value in rows} == namedmutex.Access.__members__
+
+
+def test_the_page_orders_every_member_of_the_mutex():
+    listed = re.findall(r"\w+", re.search(r" members: \[(hold, .+?)\]", PAGE, re.DOTALL)[1])
+    assert set(listed) == {name for name in dir(namedmutex.NamedMutex) if name[0] != "_"}

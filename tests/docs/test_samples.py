@@ -1,5 +1,6 @@
 """Every Python sample of the README and the manual runs, and prints what it says."""
 
+import re
 import sys
 
 import pytest
@@ -26,6 +27,14 @@ def test_a_sample_does_what_it_says(place, directory, tmp_path, request, monkeyp
     if "DATABASE_URL" in sample.code:
         monkeypatch.setenv("DATABASE_URL", request.getfixturevalue("cluster").url)
     sample.check(tmp_path)
+
+
+def test_an_included_example_is_named_just_before_it():
+    """A reader of the raw Markdown sees only the line that includes it."""
+    pages = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    included = re.findall(r'(.*)\n\n(?:<!--.*\n)*```.*\n--8<-- "(.+)"', pages)
+    assert len(included) == pages.count("\n--8<--") > 0
+    assert [path for before, path in included if f"`{path}`" not in before] == []
 
 
 def test_no_sample_is_overlooked():

@@ -127,9 +127,9 @@ class Ace(_Model):
     """One entry of a DACL: it allows or denies some rights to one trustee.
 
     Attributes:
-        kind: `"allow"` or `"deny"`.
-        trustee: `everyone`, `owner`, `user:NAME-or-ID`, `group:NAME-or-ID`, or a SID.
-        access: An `Access`, an int, hex text, or right names. Generic rights become specific.
+        kind (str): `"allow"` or `"deny"`.
+        trustee (str): `everyone`, `owner`, `user:NAME-or-ID`, `group:NAME-or-ID`, or a SID.
+        access (Access): Also an int, hex text, or right names. Generic rights become specific.
     """
 
     kind: Annotated[Literal["allow", "deny"], BeforeValidator(_keyword)] = "allow"
@@ -151,8 +151,9 @@ class SecurityDescriptor(_Model):
     """Who may use a mutex.
 
     Attributes:
-        owner: Who may always read and change the descriptor. `None` means the creator.
-        dacl: At most 64 entries, applied in order. Empty admits nobody, and `None` everyone.
+        owner (str | None): Who may always read and change the descriptor. `None` means the creator.
+        dacl (tuple[Ace, ...] | None): At most 64 entries, applied in order. Empty admits nobody,
+            and `None` everyone.
     """
 
     owner: Trustee | None = None
@@ -224,8 +225,8 @@ class Boundary(_Model):
     """Who may create a private namespace. With the alias, it identifies the namespace.
 
     Attributes:
-        name: Any text without backslashes.
-        trustees: The creator must be every one of them. Their order does not matter.
+        name (str): Any text without backslashes.
+        trustees (tuple[str, ...]): The creator must be every one of them, in any order.
     """
 
     name: Annotated[str, Field(min_length=1, max_length=260)]
