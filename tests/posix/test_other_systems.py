@@ -38,7 +38,12 @@ def test_an_owner_that_freebsd_hides_from_kill_is_alive(owner, peer):
 
 
 @pytest.mark.parametrize(
-    ("then", "chosen"), [("true", "/tmp"), ("mount -t tmpfs tmpfs /dev/shm", "/dev/shm")]
+    ("then", "chosen"),
+    [
+        ("true", "/tmp"),
+        ("mount -t tmpfs tmpfs /dev/shm", "/dev/shm"),
+        ("rmdir /dev/shm && ln -s /var/tmp /dev/shm", "/dev/shm"),
+    ],
 )
 def test_on_freebsd_a_bare_mount_point_is_no_dev_shm(backend, peer, monkeypatch, then, chosen):
     monkeypatch.delenv("NAMEDMUTEX_DIR")

@@ -42,9 +42,11 @@ def base_directory(location: str | None) -> str:
 
 
 def _has_dev_shm() -> bool:
-    if sys.platform.startswith("freebsd"):  # its Linux layer makes an unwritable mount point
-        return os.path.ismount("/dev/shm")
-    return os.access("/dev/shm/", os.F_OK)
+    if not os.access("/dev/shm/", os.F_OK):
+        return False
+    # FreeBSD's Linux layer makes a bare mount point among the devices, where no file can be.
+    is_freebsd = sys.platform.startswith("freebsd")
+    return not is_freebsd or os.stat("/dev/shm").st_dev != os.stat("/dev").st_dev
 
 
 def user_directory(base: str, uid: int) -> str:
