@@ -64,6 +64,25 @@ def test_the_creators_close_leaves_the_alias_to_an_opener_here_and_admits_no_mor
         assert make("app\\x").created
 
 
+def test_an_alias_of_an_earlier_namespace_is_not_passed_off_as_the_present_one(
+    creator, boundary, make
+):
+    with PrivateNamespace.open("app", boundary):
+        make("app\\x")
+        PrivateNamespace.open("app", boundary).close()
+        with raises(MutexError, 183):
+            PrivateNamespace.create("app", boundary)
+        creator("space.close()")
+        with raises(MutexNotFoundError, 2):
+            PrivateNamespace.open("app", boundary)
+        with raises(MutexError, 52, "earlier"):
+            PrivateNamespace.create("app", boundary)
+        creator("space = PrivateNamespace.create('theirs', boundary)")
+        with raises(MutexError, 52, "earlier"):
+            PrivateNamespace.open("app", boundary)
+        assert not make("app\\x").created
+
+
 def test_an_heir_hears_of_a_task_that_ended(creator, boundary, make, peer):
     with PrivateNamespace.open("app", boundary):
         m = make("app\\x", security={"inherit_handle": True})
@@ -76,7 +95,7 @@ def test_an_heir_hears_of_a_task_that_ended(creator, boundary, make, peer):
 def test_a_wider_duplicate_keeps_the_companions(creator, boundary, make, caplog):
     with PrivateNamespace.open("app", boundary):
         m = make("app\\x", access=Access.SYNCHRONIZE)
-    creator("m = NamedMutex('theirs\\\\x')")
+    creator("m = NamedMutex('theirs\\\\x'); space.close()")
     wider = m.duplicate(access=Access.ALL)
     abandon_in_a_task(wider)
     assert creator("probe(m)") is WaitResult.ABANDONED
@@ -84,10 +103,11 @@ def test_a_wider_duplicate_keeps_the_companions(creator, boundary, make, caplog)
     wider.close()
 
 
-@pytest.mark.parametrize("replaced", [False, True], ids=["closed", "replaced"])
+@pytest.mark.parametrize("fate", ["closed", "replaced", "replaced and opened"])
 def test_an_heir_of_a_closed_namespace_excludes_and_touches_no_namesake(
-    creator, boundary, make, peer, replaced
+    creator, boundary, make, peer, fate
 ):
+    replaced = fate != "closed"
     with PrivateNamespace.open("app", boundary):
         m = make("app\\x", security={"inherit_handle": True}, initial_owner=True)
     creator("space.close()")
@@ -95,6 +115,8 @@ def test_an_heir_of_a_closed_namespace_excludes_and_touches_no_namesake(
         creator("space = PrivateNamespace.create('theirs', boundary)")
         creator("m = NamedMutex('theirs\\\\x')")
     child = peer(START, **inherit({"m": m}))
+    if fate == "replaced and opened":
+        child("space = PrivateNamespace.open('app', namedmutex.Boundary(name, ['everyone']))")
     assert child("m = NamedMutex.inherited('m'); probe(m)") is WaitResult.TIMEOUT
     m.release()
     child("import asyncio\nasync def main(): await m.acquire()\nasyncio.run(main())")

@@ -41,15 +41,33 @@ class Link:
     """This process's own handle of a mutex, and the companions. All close with this object."""
 
     # They close in this order: the companions first, or a new mutex of the name could find them.
-    __slots__ = ("_mapping", "_stem", "_view", "access", "flag", "mutex", "notes", "quick_try")
+    __slots__ = (
+        "_event",
+        "_mapping",
+        "_stem",
+        "_view",
+        "access",
+        "flag",
+        "mutex",
+        "notes",
+        "quick_try",
+    )
 
-    def __init__(self, handle: api.Owned, access: int, name: Name) -> None:
+    def __init__(
+        self, handle: api.Owned, access: int, name: Name, earlier: Link | None = None
+    ) -> None:
+        """An `earlier` link passes on its companions, whose names may lead nowhere by now."""
         self._view: Any = None
         self._stem = f"{name.scope}\\{stem_of(name.leaf)}"
         self.access = access
         self.notes: Any = Notes()
-        self.flag: api.Owned = api.OpenEventW(_EVENT_USE, False, f"{self._stem}.abandoned")
-        self._mapping = api.OpenFileMappingW(_MAP_READ_WRITE, False, f"{self._stem}.notes")
+        event, mapping = (earlier._event, earlier._mapping) if earlier else (None, None)
+        stem = self._stem
+        self._event: Any = event or api.OpenEventW(_EVENT_USE, False, f"{stem}.abandoned")
+        self._mapping: Any = mapping or api.OpenFileMappingW(
+            _MAP_READ_WRITE, False, f"{stem}.notes"
+        )
+        self.flag: api.Owned = self._event  # or, for want of it, one of this process's own
         self.mutex = api.duplicate(handle, access)
         if not self.mutex:
             raise api.error(f"open {label(name)}")
@@ -74,7 +92,7 @@ class Link:
                 api.THE_PAGING_FILE, attributes, _PAGE_READWRITE, 0, _PAGE, f"{stem}.notes"
             )
             self._map()
-            self.flag = self.flag or api.CreateEventExW(
+            self.flag = self._event = self._event or api.CreateEventExW(
                 attributes, f"{stem}.abandoned", _MANUAL_RESET, _EVENT_USE
             )
         if not self.flag:

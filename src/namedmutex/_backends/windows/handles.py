@@ -5,8 +5,8 @@ from __future__ import annotations
 import operator
 import os
 from _thread import get_native_id
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from ctypes import byref, c_void_p
 from functools import partial
 from typing import Any
@@ -144,7 +144,7 @@ def _lock_for(
             if access & _USEFUL <= link.access & _USEFUL:
                 return lock
             found = lock
-    link = Link(handle, access, name).complete(new, what)
+    link = Link(handle, access, name, found.link if found else None).complete(new, what)
     for lock in list(family):
         if found is None and lock.link is None:
             is_namesake = lock.name.scope == name.scope
@@ -161,21 +161,6 @@ def _lock_for(
     return lock
 
 
-@contextmanager
-def _in_its_namespace(handle: c_void_p, request: Request) -> Iterator[None]:
-    """Enter a mutex's private namespace, where its companions are, if that can still be done."""
-    with ExitStack() as stack:
-        if request.bounds is not None and request.name is not None:
-            with suppress(MutexError):  # the link then warns that it has no companions
-                stack.enter_context(namespaces.entered(request.bounds))
-            namesake = api.OpenMutexW(MAXIMUM_ALLOWED, False, request.name.text)
-            is_missing = not namesake and api.last_error() == 2
-            if is_missing or (namesake and not api.CompareObjectHandles(namesake, handle)):
-                stack.close()  # it is a later namespace with the same boundary
-            namesake.close()
-        yield
-
-
 def _allowed(handle: api.Owned) -> int:
     """What the descriptor grants to this thread. Each right is tried from a handle with none."""
     bare = api.duplicate(handle, 0)
@@ -185,8 +170,18 @@ def _allowed(handle: api.Owned) -> int:
 
 
 def adopt(number: int, proof: str, request: Request) -> KernelHandle:
-    with _in_its_namespace(c_void_p(number), request), memory.Past(request) as past:
+    with ExitStack() as stack:
+        with suppress(MutexError):  # the link then warns that it has no companions
+            stack.enter_context(namespaces.entered(request.bounds))
+        past = stack.enter_context(memory.Past(request))
         return process.exclusively(_adopt, number, proof, request, past)
+
+
+def _leads_to(name: Name, handle: api.Owned) -> bool:
+    """If in doubt, it does."""
+    if namesake := api.OpenMutexW(MAXIMUM_ALLOWED, False, name.text):
+        return bool(api.CompareObjectHandles(namesake, handle))
+    return api.last_error() == 5
 
 
 def _adopt(number: int, proof: str, request: Request, past: memory.Past) -> KernelHandle:
@@ -197,6 +192,9 @@ def _adopt(number: int, proof: str, request: Request, past: memory.Past) -> Kern
     handle = api.Owned(number)
     access = objects.granted_access(handle)
     name = request.name or _unnamed(proof.rpartition("\\")[2])
+    if request.bounds is not None and not _leads_to(name, handle):
+        # The alias may stand for a later namespace, where the companions are another mutex's.
+        name = name._replace(scope=os.urandom(16).hex())
     lock = _lock_for(handle, access, name, label(request.name), None)
     past.give_to(lock)
     return KernelHandle(handle, lock, request, access, False)
@@ -239,8 +237,7 @@ class KernelHandle:
             if not (allowed := _allowed(self._open())):
                 raise refusal(self.lock.label, "this user", access, 0)
             access = access & ALL | allowed
-        with _in_its_namespace(self._open(), self._request):
-            return process.exclusively(self._duplicate, access, inheritable)
+        return process.exclusively(self._duplicate, access, inheritable)
 
     def _duplicate(self, access: int, inheritable: bool) -> KernelHandle:
         old = self.lock

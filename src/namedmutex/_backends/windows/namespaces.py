@@ -7,6 +7,7 @@ it. Adding the alias to the boundary would part us from native programs and from
 from __future__ import annotations
 
 import ctypes
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, partial
@@ -42,7 +43,7 @@ def _functions() -> SimpleNamespace:
         raise MutexError("This system has no private namespaces. Is it Wine?", 120) from None
 
 
-def _connect(bounds: Bounds, create: bool, descriptor: Descriptor | None) -> int:
+def _connect(bounds: Bounds, alias: str, create: bool, descriptor: Descriptor | None) -> int:
     functions, user = _functions(), security.current_user()
     action = f"{'create' if create else 'open'} the namespace {bounds.alias!r}"
     sids = sorted({security.sid_of(trustee, user) for trustee in bounds.trustees})
@@ -55,9 +56,9 @@ def _connect(bounds: Bounds, create: bool, descriptor: Descriptor | None) -> int
             raise api.error(action)
         if create:  # a namespace has a directory's rights, not a mutex's
             packed = security.pack_for_users(security.resolve(descriptor))
-            handle = functions.create(api.SecurityAttributes.of(packed), boundary, bounds.alias)
+            handle = functions.create(api.SecurityAttributes.of(packed), boundary, alias)
         else:
-            handle = functions.open(boundary, bounds.alias)
+            handle = functions.open(boundary, alias)
         if handle:
             return int(handle)
         if not create and api.last_error() in (2, 3):
@@ -73,15 +74,33 @@ def _connect(bounds: Bounds, create: bool, descriptor: Descriptor | None) -> int
         functions.delete_boundary(boundary)
 
 
+def _check_is_current(bounds: Bounds, create: bool, descriptor: Descriptor | None) -> None:
+    """The alias is open here, but its creator may be gone. So ask the kernel under another."""
+    handle = _connect(bounds, f"namedmutex.{os.urandom(16).hex()}", create, descriptor)
+    try:
+        if not api.CompareObjectHandles(handle, _handles[bounds]):
+            raise MutexError(
+                f"This process still has an earlier namespace {bounds.alias!r} open, whose creator "
+                "is gone. Close that one first.",
+                52,  # ERROR_DUP_NAME
+            )
+    finally:
+        if create:
+            _functions().withdraw(handle)
+        _functions().close(handle, 0)
+
+
 def open_namespace(
-    bounds: Bounds, create: bool, descriptor: Descriptor | None
+    bounds: Bounds, create: bool, descriptor: Descriptor | None, *, even_earlier: bool = False
 ) -> Callable[[], None]:
     user = object()
 
     def join() -> None:
-        if create or bounds not in _handles:
-            _handles[bounds] = _connect(bounds, create, descriptor)
+        if bounds not in _handles:
+            _handles[bounds] = _connect(bounds, bounds.alias, create, descriptor)
             _users[bounds] = set()
+        elif not even_earlier:
+            _check_is_current(bounds, create, descriptor)
         _users[bounds].add(user)
 
     def leave() -> None:
@@ -104,7 +123,7 @@ def entered(bounds: Bounds | None) -> Iterator[None]:
     if bounds is None:
         yield
         return
-    close = open_namespace(bounds, False, None)
+    close = open_namespace(bounds, False, None, even_earlier=True)
     try:
         yield
     finally:
