@@ -41,6 +41,12 @@ def require_headers(compiler):
         )
 
 
+def substitute(compiler):
+    """Use another compiler than Python's own, whose flags, such as conda's, it may not know."""
+    os.environ["CC"] = compiler
+    os.environ.setdefault("CFLAGS", "-O3 -DNDEBUG -fno-strict-overflow")
+
+
 class BuildWithZig(build_ext):
     """Builds with the C compiler in the ziglang package, which pip fetches for this build only."""
 
@@ -50,7 +56,8 @@ class BuildWithZig(build_ext):
         # By default it builds for this very processor, and an image may run on an older one.
         compiler = shlex.join([sys.executable, "-m", "ziglang", "cc", "-mcpu=baseline"])
         linking = "-shared -undefined dynamic_lookup" if sys.platform == "darwin" else "-shared"
-        os.environ.update(CC=compiler, LDSHARED=f"{compiler} {linking}")
+        substitute(compiler)
+        os.environ["LDSHARED"] = f"{compiler} {linking}"
         cache = os.path.abspath(os.path.join(self.build_temp, "zig"))  # there may be no home
         os.environ.setdefault("ZIG_GLOBAL_CACHE_DIR", cache)
         os.environ.setdefault("ZIG_LOCAL_CACHE_DIR", cache)
@@ -67,7 +74,7 @@ else:
     if os.environ.get("CC") or finds(compiler, "stdlib.h"):
         setup(ext_modules=[CORE])
     elif finds("cc", "stdlib.h"):  # Python was built with another one
-        os.environ["CC"] = "cc"
+        substitute("cc")
         setup(ext_modules=[CORE])
     else:
         setup(ext_modules=[CORE], setup_requires=["ziglang"], cmdclass={"build_ext": BuildWithZig})
