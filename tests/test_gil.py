@@ -1,4 +1,4 @@
-"""No free-threaded Python is tested, so these only change what the interpreter answers."""
+"""CI has no free-threaded Python, so these only change what the interpreter answers."""
 
 import subprocess
 import sys

@@ -43,5 +43,5 @@ jobs:
         run: CI=false python -m pytest
       - if: runner.os == 'Windows'
         run: >-
-          CI=false python -m pytest tests/{conformance,windows,security,cli}
-          tests/test_values.py tests/examples/test_processes.py
+          CI=false python -m pytest tests/{conformance,windows,security,cli,filelock}
+          tests/test_values.py tests/examples/test_{processes,devices}.py

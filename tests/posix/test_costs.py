@@ -165,7 +165,7 @@ def test_an_uncontended_with_makes_no_system_call(backend, tmp_path):
         os._exit(0)
     """
     trace = tmp_path / "trace"
-    env = os.environ | {"PYTHONMALLOC": "pymalloc"}  # a sanitizer's allocator makes calls
+    env = os.environ | {"PYTHONMALLOC": "default"}  # a sanitizer's allocator makes calls
     subprocess.run(["strace", "-o", trace, sys.executable, "-c", code], check=True, env=env)
     lines = trace.read_text().splitlines()
     start = next(number for number, line in enumerate(lines) if "from here" in line)
