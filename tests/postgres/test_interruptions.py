@@ -46,6 +46,131 @@ def test_ctrl_c_anywhere_in_a_call_leaves_the_worker_running(peer, call):
     assert program(f"steps_survived(lambda: m.owned() or m.sync.acquire(), {call})") > 10
 
 
+# The exception strikes at each step of an exit in turn. It spares only the very start of a single
+# mutex's exit, where no `try` can be open yet.
+INTERRUPT_EXITS = """
+import asyncio, contextlib, itertools, logging, trio, warnings
+from namedmutex._locks.context import LockContext
+
+logging.disable()
+warnings.filterwarnings("ignore", "coroutine .* was never awaited")
+n, local = NamedMutex(name + ".n", location=location), NamedMutex(name + ".local")
+shared = NamedMutex(name, location=location, owned_by="process")
+failing = NamedMutex(name + ".failing", location=location, abandon_on_error=True)
+s, rw = NamedSemaphore(name, 2, location=location), NamedRWLock(name, location=location)
+with rw.read():
+    parts = [m, n, local, failing, *s._slots, *rw._mutexes.fixed, rw._readers.path[0].mutex]
+starts = [getattr(LockContext, f"_{each}_slow").__code__ for each in ("exit", "aexit", "release")]
+
+class TimeLimit(Exception):
+    pass
+
+def strike_at(step, kind, first=lambda: None):
+    steps = itertools.count()
+
+    def press(frame, event, _):
+        if frame.f_code.co_name == "_until_done":  # from here the server decides the steps
+            sys.setprofile(None)
+        is_step = event == "c_return" or (event == "call" and frame.f_code not in starts)
+        if is_step and "namedmutex" in frame.f_globals["__name__"] and next(steps) == step:
+            struck.append(f"{frame.f_code.co_qualname}:{frame.f_lineno}")
+            first()
+            raise kind
+
+    sys.setprofile(press)
+
+def levels():
+    return [
+        (state.lock.owner, state.reentries, state.blocks, [*getattr(state.lock, "watchers", ())])
+        for state in (part._handle.state for part in parts)
+    ]
+
+async def steps_survived(block, gate, around=contextlib.nullcontext(), kind=KeyboardInterrupt):
+    global struck
+    async with around:
+        before = levels()
+        for step in itertools.count():
+            struck, caught = [], False
+            try:
+                await block(gate, lambda *first: strike_at(step, kind, *first))
+            except kind:
+                caught = True
+            finally:
+                sys.setprofile(None)
+            assert (levels(), caught) == (before, bool(struck)), f"{block} {gate} {struck}"
+            if not struck:
+                break
+    assert not any(part.locked() for part in parts)
+    return step
+
+async def plain(gate, arm):
+    with gate:
+        arm()
+
+async def awaited(gate, arm):
+    async with gate:
+        arm()
+
+async def by_hand(gate, arm):
+    gate.sync.acquire()
+    arm()
+    gate.release()
+
+async def of_another_task(gate, arm):
+    def generator():
+        with gate:
+            yield
+            arm()
+
+    async def enter():
+        next(running)
+        entered.set()
+        await asyncio.Event().wait()
+
+    running, entered = generator(), asyncio.Event()
+    owners.append(asyncio.create_task(enter()))
+    await entered.wait()
+    next(running, None)
+
+async def failed(gate, arm):
+    try:
+        with contextlib.suppress(ZeroDivisionError), gate:
+            arm()
+            1 / 0
+    finally:
+        sys.setprofile(None)
+        with gate as got:
+            assert got.abandoned, struck
+
+async def overtaken(gate, arm):
+    taken = []
+    try:
+        with gate:
+            arm(lambda: taken.append(gate.sync.acquire(False)))
+    finally:
+        sys.setprofile(None)
+        if any(taken):
+            gate.release()  # which raises if the exit has released the next ownership too
+
+owners = []
+"""
+
+
+def test_an_interrupted_exit_releases_its_own_level_and_no_other(peer):
+    program = peer()
+    program(INTERRUPT_EXITS)
+    several = ["hold_all([m, local, n])", "s.hold()", "rw.write()", "rw.read()"]
+    nested = ["m, m", "hold_any([m]), hold_any([m])", "rw.write(), rw.write()"]
+    cases = [f"plain, {each}, kind=TimeLimit" for each in ("m", "m, m", *several)]
+    cases += [f"awaited, {each}" for each in ("m", "hold_all([m, local, n])", *nested)]
+    cases += ["by_hand, m", "by_hand, m, m", "of_another_task, m"]
+    cases += ["failed, failing", "overtaken, shared"]
+    for case in cases:
+        assert program(f"asyncio.run(steps_survived({case}))") > 5
+    for gate in ("m, m", "s.hold()", "rw.read()"):  # trio objects to a cancel scope left open
+        assert program(f"trio.run(steps_survived, awaited, {gate})") > 5
+
+
 GREEN_FORK = """
 from gevent import monkey; monkey.patch_all()
 import logging, os, sys, gevent

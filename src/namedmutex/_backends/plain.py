@@ -166,7 +166,6 @@ def _leave(handle: Any, is_block: bool, frame: FrameType | None) -> bool:
 
 def _leave_several(
     leave: Callable[[FrameType | None, BaseException | None], T],
-    context: LockContextBase,
     frame: FrameType | None,
     error: BaseException | None,
 ) -> T:
@@ -180,7 +179,7 @@ def _leave_several(
         raise
     except BaseException:
         with suppress(Exception):  # it had finished after all
-            context._exit_slow(frame, error)
+            leave(frame, error)
         raise
 
 
@@ -237,7 +236,7 @@ class LockContextBase:
         except AttributeError:
             handle = None
         if handle is None:
-            _leave_several(self._exit_slow, self, frame, error)
+            _leave_several(self._exit_slow, frame, error)
         elif (error is not None and handle.abandon_on_error) or not _leave(handle, True, frame):
             self._exit_slow(frame, error)
 
@@ -255,7 +254,7 @@ class LockContextBase:
     ) -> Awaitable[None]:
         frame = sys._getframe().f_back
         if not hasattr(self, "_handle"):
-            return _leave_several(self._aexit_slow, self, frame, exc)
+            return _leave_several(self._aexit_slow, frame, exc)
         if (exc is None or not self._handle.abandon_on_error) and _leave(self._handle, True, frame):
             return _left()
         return self._aexit_slow(frame, exc)

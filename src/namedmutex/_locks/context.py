@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import _thread
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from types import FrameType
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
@@ -11,6 +12,7 @@ from .._backends import bases
 from .._ownership import callers
 from .._ownership.handle import Handle
 from .._runtime import frames
+from .._values.errors import MutexError
 from .._values.results import ACQUIRED, WaitResult
 from .._waiting import drivers, following
 from .._waiting.algorithm import Wait, check_timeout
@@ -65,14 +67,34 @@ class LockContext(bases.LockContextBase):
         wait = self._wait(self._timeout).for_block(frame)
         return self._strategy.enter_async(wait, drivers.result_or_error, self._mutex_of)
 
+    # Ctrl-C can land in any call, so each of these opens its own `try` before it makes one.
+
     def _release_slow(self) -> None:
-        self._strategy.release(self._handle)
+        held = [self._handle]
+        try:
+            self._strategy.release(held)
+        finally:
+            if held:
+                with suppress(MutexError):
+                    self._strategy.release(held)
 
     def _exit_slow(self, frame: FrameType | None, error: BaseException | None) -> None:
-        self._strategy.exit(self._handle, frame, error)
+        held = [self._handle]
+        try:
+            self._strategy.exit(held, self._mutex_of, frame, error)
+        finally:
+            if held:
+                with suppress(MutexError):
+                    self._strategy.exit(held, self._mutex_of, frame, error)
 
     def _aexit_slow(self, frame: FrameType | None, error: BaseException | None) -> Awaitable[None]:
-        return self._strategy.exit_async(self._handle, frame, error)
+        held = [self._handle]
+        try:
+            return self._strategy.exit_async(held, self._mutex_of, frame, error)
+        finally:
+            if held:
+                with suppress(MutexError):
+                    self._strategy.exit_async(held, self._mutex_of, frame, error)
 
 
 class _View(LockContext):

@@ -23,6 +23,10 @@ class _Done:
         yield from ()
 
 
+async def _left() -> None:
+    pass
+
+
 class Losable(Protocol):
     """A block that depends on mutexes which can be lost. Its exits raise if they were."""
 
@@ -51,19 +55,44 @@ class Strategy:
         """Wait, and enter an `async with` block."""
         return drivers.run_async(wait, outcome, mutex_of)
 
-    def release(self, handle: Handle) -> None:
-        """Release a level by hand."""
-        handle.release()
+    # Each way out removes a handle from `held` as it releases that, so Ctrl-C may repeat it.
 
-    def exit(self, handle: Handle, frame: FrameType | None, error: BaseException | None) -> None:
-        """Leave a `with` block."""
-        handle.exit_block(frame, error)
+    def release(self, held: list[Handle]) -> None:
+        """Release a level of one mutex by hand."""
+        held.pop().release()
 
-    async def exit_async(
-        self, handle: Handle, frame: FrameType | None, error: BaseException | None
+    def exit(
+        self,
+        held: list[Handle],
+        mutex_of: drivers.MutexOf,
+        frame: FrameType | None,
+        error: BaseException | None,
     ) -> None:
-        """Leave an `async with` block."""
-        handle.exit_block(frame, error)
+        """Leave a `with` block of one mutex."""
+        held.pop().exit_block(frame, error)
+
+    def exit_async(
+        self,
+        held: list[Handle],
+        mutex_of: drivers.MutexOf,
+        frame: FrameType | None,
+        error: BaseException | None,
+    ) -> Awaitable[None]:
+        """Leave an `async with` block of one mutex. The call releases, and not the `await`."""
+        self.exit(held, mutex_of, frame, error)
+        return _left()
+
+    def exit_last(
+        self,
+        held: list[Handle],
+        mutex_of: drivers.MutexOf,
+        frame: FrameType | None,
+        error: BaseException | None,
+    ) -> None:
+        """One step of `exit_several`, for a handle of this strategy. It waits for nothing."""
+        exit_from = mutex_of(held[-1])._exit_from
+        del held[-1]  # Ctrl-C can land after a call, such as pop(), but not here
+        exit_from(frame, error)
 
     def exit_several(
         self,
@@ -72,13 +101,11 @@ class Strategy:
         frame: FrameType | None,
         error: BaseException | None,
     ) -> None:
-        """Leave a `with` block of several. It empties `held`, so Ctrl-C may repeat it."""
+        """Leave a `with` block of several."""
         failure = None
         while held:
             try:
-                exit_from = mutex_of(held[-1])._exit_from
-                del held[-1]  # Ctrl-C can land after a call, such as pop(), but not here
-                exit_from(frame, error)
+                held[-1].strategy.exit_last(held, mutex_of, frame, error)
             except Exception as caught:  # which must not keep the others held
                 failure = caught
         if failure is not None:

@@ -362,15 +362,6 @@ class Entry:
             block.release_all(self.caller, False)
             if is_the_parents:
                 raise NotOwnerError(f"{block.lock.label} is read by the parent of this process.")
-        elif self.held and self.losable is None:
+        elif self.held:
             by_handle = {mutex._handle: mutex for mutex in self._mutexes.fixed}
             LOCAL.exit_several(self.held, by_handle.__getitem__, frame, error)
-        else:
-            self._release_remote(frame, error)
-
-    def _release_remote(self, frame: FrameType | None, error: BaseException | None) -> None:
-        if self.held:
-            try:
-                self.held.pop().exit_block(frame, error)
-            finally:
-                self._release_remote(frame, error)

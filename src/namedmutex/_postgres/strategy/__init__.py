@@ -4,6 +4,7 @@ be lost."""
 from __future__ import annotations
 
 from collections.abc import Awaitable, Sequence
+from functools import partial
 from types import FrameType
 from typing import TypeVar
 
@@ -39,36 +40,20 @@ class RemoteStrategy(Strategy):
         assert isinstance(wait, RemoteWait)
         return holding.enter(wait, outcome, mutex_of)
 
-    def release(self, handle: Handle) -> None:
-        holding.release(handle)
+    def release(self, held: list[Handle]) -> None:
+        holding.release(held)
 
-    def exit(self, handle: Handle, frame: FrameType | None, error: BaseException | None) -> None:
-        holding.leave([handle], frame, error)
-
-    async def exit_async(
-        self, handle: Handle, frame: FrameType | None, error: BaseException | None
-    ) -> None:
-        await holding.leave_async([handle], frame, error)
-
-    def exit_several(
+    def exit_last(
         self,
         held: list[Handle],
         mutex_of: drivers.MutexOf,
         frame: FrameType | None,
         error: BaseException | None,
     ) -> None:
-        handles, held[:] = held[:], []
-        holding.leave(handles, frame, error)
+        holding.drop_last(held, partial(held[-1].exit_block, frame, error))
 
-    def exit_several_async(
-        self,
-        held: list[Handle],
-        mutex_of: drivers.MutexOf,
-        frame: FrameType | None,
-        error: BaseException | None,
-    ) -> Awaitable[None]:
-        handles, held[:] = held[:], []
-        return holding.leave_async(handles, frame, error)
+    exit = exit_several = staticmethod(holding.leave)
+    exit_async = exit_several_async = staticmethod(holding.leave_async)
 
     def losable(self, handles: Sequence[Handle]) -> composing.RemoteBlock:
         return composing.RemoteBlock(handles)

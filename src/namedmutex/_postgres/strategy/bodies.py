@@ -55,7 +55,10 @@ class Body:
                 lock.watchers.remove(self)
 
     def end(self, error: BaseException | None) -> bool:
-        """Return whether `error` is nothing but the cancellation that this object caused."""
+        """Return whether `error` is nothing but the cancellation that this object caused.
+
+        Ctrl-C may repeat this.
+        """
         self._stop_watching()
         return self._absorb(error)
 
@@ -89,6 +92,7 @@ class _AsyncioBody(Body):
     def _absorb(self, error: BaseException | None) -> bool:
         if not self._cancelled or (task := self.caller.task()) is None:
             return False
+        self._cancelled = False
         alone = task.uncancel() <= self._earlier_requests
         return alone and isinstance(error, sys.modules["asyncio"].CancelledError)
 
@@ -109,9 +113,9 @@ class _TrioBody(Body):
         self._scope.cancel()
 
     def _absorb(self, error: BaseException | None) -> bool:
-        if error is None:
-            return bool(self._scope.__exit__(None, None, None))
-        return bool(self._scope.__exit__(type(error), error, error.__traceback__))
+        details = (None, None, None) if error is None else (type(error), error, error.__traceback__)
+        scope, self._scope = self._scope, None
+        return scope is not None and bool(scope.__exit__(*details))
 
 
 def begin(

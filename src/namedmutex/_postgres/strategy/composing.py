@@ -30,9 +30,8 @@ class RemoteBlock:
         self, release: Callable[[], None], error: BaseException | None
     ) -> BaseException | None:
         """Return the error, unless it is the cancellation that a loss has caused."""
-        body, self._body = self._body, None
         try:
-            return None if body is not None and body.end(error) else error
+            return None if self._body is not None and self._body.end(error) else error
         finally:
             release()
 

@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 import sys
 import time
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from types import FrameType
 from typing import Any, TypeVar
 
 from ..._ownership import callers
 from ..._ownership.handle import Handle
-from ..._values.errors import MutexLostError
+from ..._values.errors import MutexError, MutexLostError
 from ..._waiting import drivers, sleepers
+from ..._waiting.strategy import LOCAL
 from ..remote import RemoteHold, RemoteLock
 from ..reply import Reply
 from . import bodies, waiting
@@ -46,10 +47,34 @@ async def enter(wait: RemoteWait, outcome: drivers.Outcome[T], mutex_of: drivers
     raise wait.timeout_error()
 
 
-def release(handle: Handle) -> None:
+def drop_last(held: list[Handle], drop: Callable[[], None]) -> None:
+    """Call `drop`, which releases a level of the last handle, and remove that handle from `held`.
+
+    Wherever Ctrl-C lands, either both have happened or neither. The hold tells ownerships apart,
+    where the owner can't: after our release, another thread may own the mutex for the process.
+    """
+    state = held[-1].state
+    lock: Any = state.lock
+    levels = lock.hold, state.reentries, state.empty_blocks
+    blocks, abandoned = state.blocks, state.abandoned
+    del held[-1]  # Ctrl-C can land after a call, such as pop(), but not here
+    try:
+        drop()
+    except MutexError:
+        raise
+    except BaseException:  # a signal handler can raise anything
+        if lock.hold and levels == (lock.hold, state.reentries, state.empty_blocks):
+            state.blocks = state.blocks or blocks  # the last release clears these two first
+            state.abandoned |= abandoned
+            with suppress(MutexError):
+                drop()
+        raise
+
+
+def release(held: list[Handle]) -> None:
     """`release()`. It waits for the other end only where that stalls no event loop."""
-    ended = _holds((handle,))
-    handle.release()
+    ended = _holds(held)
+    drop_last(held, held[-1].release)
     if not _is_in_a_loop():
         for receipt in _receipts(ended):
             receipt.result()
@@ -62,37 +87,48 @@ def settle(lock: RemoteLock) -> None:
         lock.flush()
 
 
-def leave(handles: Sequence[Handle], frame: FrameType | None, error: BaseException | None) -> None:
+def leave(
+    held: list[Handle],
+    mutex_of: drivers.MutexOf,
+    frame: FrameType | None,
+    error: BaseException | None,
+) -> None:
     """`__exit__`. Like `__enter__`, it blocks."""
-    ended = _exit_all(handles, frame, error)
+    ended = _holds(held)
+    LOCAL.exit_several(held, mutex_of, frame, error)
     if error is None or isinstance(error, Exception):
         for receipt in _receipts(ended):
             receipt.result()
     _report(ended, error)
 
 
-async def leave_async(
-    handles: Sequence[Handle], frame: FrameType | None, error: BaseException | None
-) -> None:
-    """`__aexit__`."""
-    locks = [lock for handle in handles if isinstance(lock := handle.state.lock, RemoteLock)]
+def leave_async(
+    held: list[Handle],
+    mutex_of: drivers.MutexOf,
+    frame: FrameType | None,
+    error: BaseException | None,
+) -> Awaitable[None]:
+    """`__aexit__`. It releases at once, since Ctrl-C can keep its result from being awaited."""
+    ended = _holds(held)
+    locks = [lock for handle in held if isinstance(lock := handle.state.lock, RemoteLock)]
     body = bodies.innermost(locks, frame) if locks else None
     try:
         absorbed = body is not None and body.end(error)
-    finally:
-        ended = _exit_all(handles, frame, error)
+        LOCAL.exit_several(held, mutex_of, frame, error)
+    except BaseException:  # finish here: a repeat of this call could end an outer block's body
+        try:
+            if body is not None:
+                body.end(error)
+        finally:
+            LOCAL.exit_several(held, mutex_of, frame, error)
+        raise
+    return _confirm(ended, error, absorbed)
+
+
+async def _confirm(ended: _Ended, error: BaseException | None, absorbed: bool) -> None:
     if error is None:  # otherwise a cancellation here could replace the error
         await _until_done(_receipts(ended), math.inf)
     _report(ended, None if absorbed else error)
-
-
-def _exit_all(
-    handles: Sequence[Handle], frame: FrameType | None, error: BaseException | None
-) -> _Ended:
-    with ExitStack() as stack:  # one failure must not keep the others held
-        for handle in handles:
-            stack.callback(handle.exit_block, frame, error)
-        return _holds(handles)
 
 
 def _holds(handles: Sequence[Handle]) -> _Ended:

@@ -276,7 +276,7 @@ static PyObject *leave(LockContext *self, PyObject *left, PyObject *slow, PyObje
     PyObject *result = finish(done, left, self, slow, frame, error), *type, *value, *traceback;
     if (!self->handle && !result && !PyErr_ExceptionMatches(own_error)) {
         PyErr_Fetch(&type, &value, &traceback);
-        call_method(self, names._exit_slow, frame, error);
+        call_method(self, slow, frame, error);
         PyErr_Restore(type, value, traceback);
     }
     return result;
