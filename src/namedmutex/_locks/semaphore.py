@@ -93,6 +93,9 @@ class NamedSemaphore:
                 opened(limits.open_part(request, str(index), _options_of_slot(options, index)))
                 for index in range(limit)
             ]
+            agreement = [mutex._handle for mutex in reversed(self._agreement)]
+            for mutex in (self._door, *slots):
+                mutex._strategy.keep_with(mutex._handle, agreement)
             self._mutex_by_handle = {mutex._handle: mutex for mutex in slots}
             self._shortcuts = [
                 Shortcut(mutex, HeldSlot(index, False)) for index, mutex in enumerate(slots)

@@ -131,6 +131,9 @@ class ServerLock(RemoteLock):
         # A second lock of this name on the session would be granted too: its locks are recursive.
         if not (self.is_attached or self.handles) or self.database.locks.get(self.name) is not self:
             raise self.closed_error()
+        for companion in () if self.is_attached else self.companions:
+            if companion.handles:
+                companion.attach(connection)
         while not self.is_attached or self.id is None:
             self.id = table.open(connection, self.name, unless_stale=False)
             self.id = self.id or table.create(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from .._backends.interface import Acquisition
@@ -41,6 +41,7 @@ class RemoteLock:
     owner: object | None
     hold: RemoteHold | None  # the owner's
     watchers: list[Any]  # for the front end; any thread calls each of them after a loss
+    companions: Sequence[Any] = ()  # locks whose handles a forked child gets back with this one's
 
     def attempt(
         self, acquisition: Acquisition, wake: Callable[[], None], barge: bool, final: bool

@@ -136,6 +136,9 @@ class Strategy:
         """A file descriptor that must stay open for the mutex to stay held, if there is one."""
         return None
 
+    def keep_with(self, handle: Handle, others: Sequence[Handle]) -> None:
+        """Have a forked child that uses this mutex keep the others alive too, in this order."""
+
     def after_close(self, handle: Handle) -> None:
         """Let other processes see that the handle is closed."""
 

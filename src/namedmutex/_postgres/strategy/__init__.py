@@ -71,6 +71,9 @@ class RemoteStrategy(Strategy):
     def lifeline(self, handle: Handle) -> int:
         return _lock_of(handle).fileno()
 
+    def keep_with(self, handle: Handle, others: Sequence[Handle]) -> None:
+        _lock_of(handle).companions = [_lock_of(other) for other in others]
+
     def after_close(self, handle: Handle) -> None:
         holding.settle(_lock_of(handle))
 
