@@ -17,6 +17,8 @@ from ..support import in_thread, probe
 
 pytestmark = on_posix
 ROUNDS = 300
+# The cache of attributes keeps up to 4,096 names that C code has made, and fills up slowly.
+clear_caches = getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache
 
 
 def test_repeating_every_path_leaves_counts_and_memory_flat(m, make, name, peer, caplog):
@@ -82,6 +84,7 @@ def test_repeating_every_path_leaves_counts_and_memory_flat(m, make, name, peer,
         for _ in range(ROUNDS):
             one_round()
         gc.collect()
+        clear_caches()
         return (
             [sys.getrefcount(each) for each in watched],
             # Later it is immortal, and its count drifts with modules built for older versions.
