@@ -1,6 +1,7 @@
 import asyncio
 import gc
 import os
+import sys
 import threading
 
 import anyio
@@ -339,3 +340,22 @@ def test_the_two_kinds_of_owner_exclude_each_other(m, make):
             whole.release()
         with raises(DeadlockError, 1131), whole:
             pass
+
+
+@pytest.mark.skipif(sys.version_info < (3, 12), reason="eager tasks came with Python 3.12")
+def test_an_eager_task_does_not_pass_for_the_task_that_starts_it(m):
+    order = []
+
+    async def child():
+        async with m:
+            order.append("child")
+
+    async def main():
+        asyncio.get_running_loop().set_task_factory(asyncio.eager_task_factory)
+        async with m:
+            task = asyncio.create_task(child())  # runs until its first wait
+            order.append("parent")
+        await task
+
+    asyncio.run(main())
+    assert order == ["parent", "child"]
