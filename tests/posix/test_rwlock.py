@@ -181,6 +181,17 @@ def test_the_creators_descriptor_covers_the_seats_that_others_make(peer, name):
     assert creator("attempt(lock.write), attempt(lock.read)") == (ACQUIRED, ACQUIRED)
 
 
+@as_root
+@on_one_path
+def test_a_process_that_drops_root_is_told_what_to_do_and_holds_nothing(lock, peer):
+    other = peer(f"{OPEN}; import concurrent.futures")
+    other(become(61001))
+    for side in ("read", "write"):
+        with pytest.raises(PermissionError, match="changed its user, open the lock after that"):
+            other(f"attempt(lock.{side})")
+        assert attempt(lock.write) is ACQUIRED
+
+
 @on_one_path
 def test_a_lock_in_a_private_namespace_travels_in_a_pickle(peer, name):
     with PrivateNamespace.create("app", Boundary(name, ["everyone"])):

@@ -22,7 +22,7 @@ from ..._objects.parts import part_name
 from ..._ownership.handle import Options
 from ..._values import names
 from ..._values.access import MAXIMUM_ALLOWED
-from ..._values.errors import MutexNotFoundError
+from ..._values.errors import AccessDeniedError, MutexNotFoundError
 from ..._waiting.strategy import LOCAL
 from .. import context, sharing
 from ..mutex import NamedMutex
@@ -92,7 +92,13 @@ class Mutexes:
 
     def open_seat(self, number: int, create: bool = True) -> NamedMutex:
         request = self._seat_request._replace(create=create)
-        return _open(request, self.name, f"{SEAT}{number}", Options())
+        try:
+            return _open(request, self.name, f"{SEAT}{number}", Options())
+        except AccessDeniedError as error:
+            raise AccessDeniedError(
+                f"{error} The lock opens files while it is used. If this process has changed its "
+                "user, open the lock after that."
+            ) from None
 
     def find_seat(self, number: int) -> NamedMutex | None:
         """A handle of this seat, or `None` if nobody is on it or below it."""
