@@ -79,6 +79,36 @@ async def test_a_bare_with_says_what_to_write(make, kind, cure):
             pass
 
 
+RECURSE = """
+import asyncio
+s = NamedSemaphore(name, 2, location=location)
+
+def blocking():
+    with s.hold():
+        pass
+    blocking()
+
+async def awaiting():
+    async with s.hold():
+        pass
+    await awaiting()
+
+def overflows(function):
+    try:
+        function()
+    except RecursionError:
+        return True
+"""
+
+
+@pytest.mark.backends("linux")
+def test_a_runaway_recursion_does_not_hang_in_the_exit_of_a_slot(peer):
+    program = peer()
+    program(RECURSE)
+    assert program("overflows(blocking) and not any(s.owners())")
+    assert program("overflows(lambda: asyncio.run(awaiting()))")
+
+
 async def test_a_task_that_ends_while_it_owns_by_hand_is_named(m, name, caplog):
     async def careful():
         async with m:

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 from .._backends import bases
 from .._ownership import callers
 from .._ownership.acquisition import Acquisition
-from .._ownership.handle import Handle
 from .._runtime import frames
 from .._waiting import drivers
 from .._waiting.algorithm import Wait
@@ -48,15 +47,13 @@ class SlotHold(MultiHold["HeldSlot"]):
         self._timeout = timeout
         self._entries = {}
         self._strategy = semaphore._door._handle.strategy
+        self._mutex_of = semaphore._mutex_by_handle.__getitem__  # type: ignore[assignment]
 
     def _wait(self, frame: FrameType | None) -> Wait:
         return self._semaphore._wait(self._timeout).for_block(frame)
 
     def _describe(self, won: list[Acquisition]) -> HeldSlot:
         return self._semaphore._describe(won[0])
-
-    def _mutex_of(self, handle: Handle) -> NamedMutex:
-        return self._semaphore._mutex_by_handle[handle]
 
     def _enter_quickly(self, frame: FrameType | None, caller: callers.Caller) -> HeldSlot | None:
         """Take the first slot that this process does not hold, if it is simply free."""

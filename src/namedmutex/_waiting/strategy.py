@@ -83,16 +83,10 @@ class Strategy:
         return _left()
 
     def exit_last(
-        self,
-        held: list[Handle],
-        mutex_of: drivers.MutexOf,
-        frame: FrameType | None,
-        error: BaseException | None,
+        self, held: list[Handle], frame: FrameType | None, error: BaseException | None
     ) -> None:
-        """One step of `exit_several`, for a handle of this strategy. It waits for nothing."""
-        exit_from = mutex_of(held[-1])._exit_from
-        del held[-1]  # Ctrl-C can land after a call, such as pop(), but not here
-        exit_from(frame, error)
+        """One step of `exit_several`, for a handle of a subclass. It waits for nothing."""
+        raise NotImplementedError
 
     def exit_several(
         self,
@@ -105,7 +99,14 @@ class Strategy:
         failure = None
         while held:
             try:
-                held[-1].strategy.exit_last(held, mutex_of, frame, error)
+                if held[-1].strategy is LOCAL:  # inline, so it needs no more stack than the enter
+                    exit_from = mutex_of(held[-1])._exit_from
+                    del held[-1]  # Ctrl-C can land after a call, such as pop(), but not here
+                    exit_from(frame, error)
+                else:
+                    held[-1].strategy.exit_last(held, frame, error)
+            except RecursionError:  # which would recur in every round
+                raise
             except Exception as caught:  # which must not keep the others held
                 failure = caught
         if failure is not None:

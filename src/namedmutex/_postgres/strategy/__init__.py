@@ -44,11 +44,7 @@ class RemoteStrategy(Strategy):
         holding.release(held)
 
     def exit_last(
-        self,
-        held: list[Handle],
-        mutex_of: drivers.MutexOf,
-        frame: FrameType | None,
-        error: BaseException | None,
+        self, held: list[Handle], frame: FrameType | None, error: BaseException | None
     ) -> None:
         holding.drop_last(held, partial(held[-1].exit_block, frame, error))
 
