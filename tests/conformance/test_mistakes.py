@@ -79,6 +79,16 @@ async def test_a_bare_with_says_what_to_write(make, kind, cure):
             pass
 
 
+async def test_what_refuses_with_does_not_pass_for_a_context_manager(m, make):
+    kinds = functools.partial(NamedSemaphore, limit=1), KeyedMutex, NamedRWLock
+    managers = contextlib.AbstractContextManager, contextlib.AbstractAsyncContextManager
+    methods = "__enter__", "__exit__", "__aenter__", "__aexit__"
+    with contextlib.closing(m.acquire()) as pending:
+        for each in (pending, WaitResult.ACQUIRED, *(make(how=kind) for kind in kinds)):
+            assert not isinstance(each, managers)
+            assert not [method for method in methods if hasattr(each, method)]
+
+
 RECURSE = """
 import asyncio
 s = NamedSemaphore(name, 2, location=location)

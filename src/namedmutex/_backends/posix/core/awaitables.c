@@ -128,22 +128,23 @@ static PyObject *LazyAcquire_getattr(LazyAcquire *self, PyObject *name) {
     return pending_of(self) ? PyObject_GetAttr(self->pending, name) : NULL;
 }
 
-/* `with` looks for its methods on the type, so it never reaches LazyAcquire_getattr. */
-static PyObject *LazyAcquire_refuse_with(LazyAcquire *self, UNUSED PyObject *args) {
-    return pending_of(self) ? PyObject_CallMethod(self->pending, "__enter__", NULL) : NULL;
+/* `with` looks on the type, so it never reaches LazyAcquire_getattr. See `_values/mistakes.py`. */
+static PyObject *LazyAcquire_refuse_with(LazyAcquire *self, void *name) {
+    return pending_of(self) ? PyObject_GetAttrString((PyObject *)Py_TYPE(self->pending), name) : NULL;
 }
 
-static PyMethodDef LazyAcquire_methods[] = {
-    {"__enter__", (PyCFunction)LazyAcquire_refuse_with, METH_VARARGS, NULL},
-    {"__exit__", (PyCFunction)LazyAcquire_refuse_with, METH_VARARGS, NULL},
-    {"__aenter__", (PyCFunction)LazyAcquire_refuse_with, METH_VARARGS, NULL},
-    {"__aexit__", (PyCFunction)LazyAcquire_refuse_with, METH_VARARGS, NULL},
-    {0},
-};
+#define REFUSAL(method) {.name = method, .get = (getter)LazyAcquire_refuse_with, .closure = method}
 
 static PyObject *LazyAcquire_class(UNUSED PyObject *self, UNUSED void *closure) {
     return Py_NewRef(&PyCoro_Type);
 }
+
+static PyGetSetDef LazyAcquire_getset[] = {
+    {.name = "__class__", .get = LazyAcquire_class},
+    REFUSAL(PY_VERSION_HEX >= 0x030E0000 ? "__exit__" : "__enter__"),
+    REFUSAL(PY_VERSION_HEX >= 0x030E0000 ? "__aexit__" : "__aenter__"),
+    {0},
+};
 
 /* It needs no tp_clear: a cycle through it also runs through a mutex or a coroutine. */
 static int LazyAcquire_traverse(LazyAcquire *self, visitproc visit, void *arg) {
@@ -181,8 +182,7 @@ PyTypeObject LazyAcquireType = {
     .tp_dealloc = (destructor)LazyAcquire_dealloc,
     .tp_traverse = (traverseproc)LazyAcquire_traverse,
     .tp_getattro = (getattrofunc)LazyAcquire_getattr,
-    .tp_methods = LazyAcquire_methods,
-    .tp_getset = (PyGetSetDef[]){{.name = "__class__", .get = LazyAcquire_class}, {0}},
+    .tp_getset = LazyAcquire_getset,
     .tp_as_number = &(PyNumberMethods){.nb_bool = (inquiry)LazyAcquire_bool},
     .tp_as_async = &(PyAsyncMethods){.am_await = PyObject_SelfIter, .am_send = (sendfunc)LazyAcquire_send},
     .tp_iter = PyObject_SelfIter,
