@@ -135,6 +135,7 @@ def test_with_anyio_to_process(m):
     assert anyio.run(main) is WaitResult.TIMEOUT
 
 
+@pytest.mark.long
 @pytest.mark.needs("cheap handles")
 def test_ten_thousand_tasks_leak_no_descriptor(either):
     def run_tasks(count):

@@ -7,7 +7,14 @@ from collections import Counter
 import pytest
 
 # Whole folders and files that take long. So do the repeats of a test on further backends.
-LONG = ("tests/hosts/", "tests/proof/", "tests/releases/", "tests/typing/")
+LONG = (
+    "tests/hosts/",
+    "tests/postgres/test_outages.py",
+    "tests/proof/",
+    "tests/releases/",
+    "tests/typing/",
+    "tests/windows/test_differential.py",
+)
 REPEATS = {"portable", "postgres"}
 left_out = pytest.StashKey[int]()
 
