@@ -26,6 +26,7 @@ from pathlib import Path
 import psutil
 
 from namedmutex import NamedMutex
+from namedmutex._backends.posix.waiting.doorbell import Doorbell
 
 from . import storm_worker as w
 
@@ -48,6 +49,7 @@ class Storm:
         self.random = random.Random(seed)
         self.witness = w.new_witness()
         self.pids = []
+        self.anchor = None  # a handle of ours, which keeps the mutex alive
         self.owners_killed = 0
         # The workers and their children join its process group, so that all can be ended at once.
         self.leader = subprocess.Popen(["cat"], stdin=subprocess.PIPE, process_group=0)
@@ -57,6 +59,8 @@ class Storm:
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])  # until it has its handler
         if (pid := os.fork()) == 0:
             os.setpgid(0, self.leader.pid)
+            if self.anchor is not None:
+                self.anchor.close()  # or the worker would share it, and so our path
             os.environ["NAMEDMUTEX_PORTABLE"] = mode
             self.worker(self.witness, seat, seed, self.remembers).run(self.churns)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
@@ -123,7 +127,7 @@ class Storm:
 
     def run(self, kills):
         ended, alive = os.pipe()  # every descendant has it open
-        anchor = None if self.churns else NamedMutex(w.NAME)
+        self.anchor = None if self.churns else NamedMutex(w.NAME)
         self.pids = [self.start(seat) for seat in range(SEATS)]
         done, hung = 0, False
         try:
@@ -143,29 +147,35 @@ class Storm:
         os.close(ended)
         if self.remembers and not hung:
             self.use_again()
-        (anchor or NamedMutex(w.NAME)).close()
+        (self.anchor or NamedMutex(w.NAME)).close()
         cells = {"sections": w.SECTIONS, "told": w.TOLD, "overlaps": w.OVERLAPS}
         cells |= {"untold": w.UNTOLD, "errors": w.ERRORS}
         return {"kills": done, "hung": hung} | {key: self.witness[i] for key, i in cells.items()}
 
 
-def left_behind(directory, earlier_bells):
-    """A process that is exiting can close the pipe a moment before it closes the object.
+def mark_bells():
+    """Start our sockets' names alike, since their directory is everyone's. Return that start."""
+    mark, create = int.from_bytes(os.urandom(3)), Doorbell.__init__
 
-    The sockets' directory is everyone's, so another program's can look dead for a moment too.
-    """
+    def create_marked(bell, *arguments):
+        create(bell, *arguments)
+        bell.number = mark << 40 | bell.number % (1 << 40)
+
+    Doorbell.__init__ = create_marked
+    return f"namedmutex-bell-{mark:06x}"
+
+
+def left_behind(directory, bells):
+    """A process that is exiting can close the pipe a moment before it closes the object."""
     deadline = time.monotonic() + PATIENCE
     while True:
         NamedMutex(w.NAME).close()
         files = [path for path in Path(directory).rglob("*") if path.is_file()]
-        left = len(files) + len(dead_bells() - earlier_bells)
-        if not left or time.monotonic() > deadline:
-            return left
-
-
-def dead_bells():
-    bound = Path("/proc/net/unix").read_text() if sys.platform == "linux" else ""
-    return {b for b in Path("/tmp").glob("namedmutex-bell-*") if str(b) not in bound and b.exists()}
+        files += Path("/tmp").glob(f"{bells}*")
+        if not files or time.monotonic() > deadline:
+            for path in files:
+                path.unlink(missing_ok=True)
+            return len(files)
 
 
 def main(kind=Storm, description=__doc__):
@@ -182,9 +192,8 @@ def main(kind=Storm, description=__doc__):
     asyncio.run(asyncio.sleep(0))
     gc.freeze()
     storms = list(itertools.product(options.path or PATHS, options.handles or kind.handles))
-    failed = False
+    bells, failed = mark_bells(), False
     for path, handles in storms:
-        bells = dead_bells()
         with tempfile.TemporaryDirectory(dir="/dev/shm" if sys.platform == "linux" else None) as at:
             os.environ["NAMEDMUTEX_DIR"] = at
             result = kind(path, handles, options.seed).run(-(-options.kills // len(storms)))

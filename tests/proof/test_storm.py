@@ -39,6 +39,21 @@ def test_the_storm_notices_a_broken_mutex(fault, sabotage):
     assert counts[fault]
 
 
+def test_the_storm_notices_sockets_that_are_left():
+    sabotage = """
+from namedmutex._backends.posix import _core
+from tests.proof import storm
+storm.PATIENCE = 3
+def leave_a_file(number, address=_core.bell_address):
+    open(address(number) + b"-left", "w").close()
+    return address(number)
+_core.bell_address = leave_a_file
+"""
+    done, counts = storm("--path=portable", "--handles=kept", "--kills=60", sabotage=sabotage)
+    assert done.returncode == 1
+    assert counts["left"]
+
+
 def test_the_storm_notices_a_mutex_that_forgets():
     sabotage = "from namedmutex._backends.posix.page import layout; layout.YES = bytes(8)"
     done, counts = storm("--path=portable", "--handles=remembered", sabotage=sabotage)
