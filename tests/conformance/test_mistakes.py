@@ -202,6 +202,15 @@ def test_an_abandonment_is_logged_after_the_last_release(m, make, name, on_log, 
     assert seen == [(False, False)]
 
 
+@pytest.mark.backends("linux", "portable", "windows")  # a server's close is not waited for
+def test_an_abandonment_is_logged_when_the_last_close_ends_the_ownership(m, name, caplog):
+    in_thread(m.sync.acquire)
+    assert m.sync.acquire().abandoned
+    assert caplog.messages == []
+    m.close()
+    assert caplog.messages == [f"The last owner of '{name}' ended without releasing it."]
+
+
 def test_a_log_handler_may_take_the_mutex_whose_owner_was_killed(m, owner, on_log):
     def write(message):
         until(lambda: in_handler.set() or killed.is_set())

@@ -12,7 +12,7 @@ from .._runtime import frames, process
 from .._values.access import SYNCHRONIZE, describe
 from .._values.errors import AccessDeniedError, InvalidHandleError, NotOwnerError
 from .._values.names import label
-from . import callers
+from . import callers, postponing
 from .acquisition import Acquisition
 from .callers import PROCESS, Caller
 from .lines import Wakeable
@@ -153,6 +153,8 @@ class Handle(bases.HandleBase):
             self.backend_handle.close()
         if owner is not None:  # it may have been destroyed, and the ownership with it
             self.state.forget(owner)
+            if self.state.lock.owner is None:
+                postponing.flush(self.state)
         for sleeper in list(self.sleepers):
             sleeper.wake()
         self.close_completed = True

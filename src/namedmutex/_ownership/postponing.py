@@ -21,10 +21,11 @@ _pending: dict[LocalState, list[Job]] = {}
 def after_release(state: LocalState, job: Job) -> None:
     """Run a job that logs, once this mutex has been released."""
     _pending.setdefault(state, []).append(job)
-    state.on_release(_flush)
+    state.on_release(flush)
 
 
-def _flush(state: LocalState) -> None:
+def flush(state: LocalState) -> None:
+    """Run the jobs that waited for this mutex, which is no longer held."""
     for job in _pending.pop(state, ()):
         process.unguarded(job)
 
@@ -43,7 +44,7 @@ def _flush_all() -> None:
     """What is still held now may never be released."""
     log.postpone = None
     for state in list(_pending):
-        _flush(state)
+        flush(state)
 
 
 log.postpone = _postpone
